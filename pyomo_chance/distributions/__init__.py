@@ -1,0 +1,1 @@
+"""What users say about uncertainty, and the laws on arrays that it becomes."""

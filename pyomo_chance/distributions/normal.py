@@ -1,0 +1,84 @@
+"""The two distributions that a mean and a covariance define."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_chance.distributions.covariance import Covariance
+from pyomo_chance.distributions.labels import Entries, Layout
+from pyomo_chance.distributions.laws import Distribution, GaussianLaw, MomentLaw
+from pyomo_chance.errors import ChanceError
+
+
+class Normal(Distribution):
+    """Normal entries: correlated by the matrix `cov`, or independent with deviations `std`."""
+
+    def __init__(self, mean: Any, cov: Any = None, *, std: Any = None) -> None:
+        if (cov is None) == (std is None):
+            raise ChanceError("Normal takes exactly one of cov= (a matrix) and std=.")
+        if cov is not None and _is_flat(cov):
+            raise ChanceError(
+                "Normal's second argument is a covariance matrix; a number or a list there is "
+                "ambiguous. For standard deviations, write Normal(mean, std=...)."
+            )
+        self._spread = _Spread(type(self).__name__, mean, cov, std)
+
+    def __repr__(self) -> str:
+        return "Normal(...)"
+
+    def _bind(self, layout: Layout) -> GaussianLaw:
+        return self._spread.law(layout)
+
+
+class Moments(Distribution):
+    """Every distribution with this mean and covariance; the worst counts.
+
+    A scalar parameter takes its variance as `cov`.
+    """
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self._spread = _Spread("Moments", mean, [[cov]] if np.isscalar(cov) else cov, None)
+
+    def __repr__(self) -> str:
+        return "Moments(...)"
+
+    def _bind(self, layout: Layout) -> MomentLaw:
+        return MomentLaw(layout.name, self._spread.law(layout))
+
+
+def _is_flat(cov: Any) -> bool:
+    return np.asarray(cov, dtype=object).ndim < 2 and all(
+        np.isscalar(cell) for cell in np.asarray(cov, dtype=object).flat
+    )
+
+
+class _Spread:
+    """A checked mean with a covariance or standard deviations."""
+
+    def __init__(self, owner: str, mean: Any, cov: Any, std: Any) -> None:
+        self.mean = Entries.read(mean, f"The mean of {owner}")
+        self.spread: Covariance | Entries
+        if cov is None:
+            self.spread = Entries.read(std, f"The std of {owner}")
+            if self.spread.values.min() < 0:
+                raise ChanceError(f"The std of {owner} is negative: {self.spread.values.min():g}.")
+            size = self.spread.values.size if self.spread.values.ndim else None
+        else:
+            self.spread = Covariance.read(cov, f"The covariance of {owner}")
+            size = len(self.spread.matrix)
+        by_position = self.mean.labels is None or self.spread.labels is None
+        if by_position and self.mean.values.ndim and size not in (None, self.mean.values.size):
+            raise ChanceError(
+                f"{owner}: the shapes differ. The mean has {self.mean.values.size} entries, "
+                f"and the {'std' if cov is None else 'covariance'} is for {size}."
+            )
+
+    def law(self, layout: Layout) -> GaussianLaw:
+        mean = self.mean.arranged(layout, self.spread.labels)
+        if isinstance(self.spread, Covariance):
+            factor = self.spread.factor(layout, self.mean.labels)
+        else:
+            std = self.spread.arranged(layout, self.mean.labels)
+            factor = sparse.diags_array(std, format="csr")
+        return GaussianLaw(np.ones(1), mean[None], (factor,))

@@ -1,0 +1,81 @@
+"""Frozen scipy.stats distributions."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyomo_chance.distributions.labels import Entries, Layout
+from pyomo_chance.distributions.laws import Distribution, IndependentLaw, Law
+from pyomo_chance.distributions.normal import Normal
+from pyomo_chance.distributions.sampler import Sampler
+from pyomo_chance.errors import ChanceError
+
+
+def as_distribution(given: Any) -> Distribution:
+    """One of the package's distributions, for anything that RandomParam accepts."""
+    if isinstance(given, Distribution):
+        return given
+    kind = type(given).__name__
+    if kind in ("rv_sample", "rv_histogram"):  # made from data, so there is nothing to freeze
+        given = given()
+    if hasattr(given, "rvs") and hasattr(given, "dist"):
+        return _Univariate(given)
+    if kind == "multivariate_normal_frozen":
+        return Normal(given.mean, given.cov)
+    if hasattr(given, "rvs") and kind.endswith("_frozen"):
+        return _Multivariate(given)
+    if hasattr(given, "rvs"):
+        raise ChanceError(
+            "The scipy.stats distribution is not frozen. Call it with its parameters, as in "
+            "scipy.stats.expon(scale=5)."
+        )
+    raise ChanceError(
+        f"RandomParam needs a distribution, not a {kind}. Wrap data in Scenarios(...), or pass "
+        "Normal, GaussianMixture, Moments, Sampler or a frozen scipy.stats distribution."
+    )
+
+
+class _Univariate(Distribution):
+    def __init__(self, frozen: Any) -> None:
+        if np.isnan(frozen.support()[0]).any():
+            raise ChanceError(
+                f"The parameters of scipy.stats.{frozen.dist.name} are not valid: "
+                f"{frozen.args} {frozen.kwds}."
+            )
+        self._frozen = frozen
+
+    def __repr__(self) -> str:
+        return f"scipy.stats.{self._frozen.dist.name}(...)"
+
+    def _bind(self, layout: Layout) -> Law:
+        def arranged(argument: Any) -> Any:
+            if np.isscalar(argument):  # it may be infinite, as a truncation point is
+                return np.full(layout.size, argument, dtype=float)
+            return Entries.read(argument, f"a parameter of {self}").arranged(layout)
+
+        args = tuple(arranged(argument) for argument in self._frozen.args)
+        keywords = {name: arranged(argument) for name, argument in self._frozen.kwds.items()}
+        if self._frozen.dist.name == "norm":
+            normal = self._frozen.dist(*args, **keywords)
+            return Normal(normal.mean(), std=normal.std())._bind(layout)
+        return IndependentLaw(self._frozen.dist, args, keywords, layout.size)
+
+
+class _Multivariate(Distribution):
+    def __init__(self, frozen: Any) -> None:
+        self._frozen = frozen
+
+    def __repr__(self) -> str:
+        return f"scipy.stats.{type(self._frozen).__name__.removesuffix('_frozen')}(...)"
+
+    def _bind(self, layout: Layout) -> Law:
+        law = Sampler(partial(_draw, self._frozen))._bind(layout)
+        law.draw(np.random.default_rng(0), 2)  # a wrong shape is refused when declared
+        mean = getattr(self._frozen, "mean", None)
+        return replace(law, mean=np.ravel(mean())) if callable(mean) else law
+
+
+def _draw(frozen: Any, rng: np.random.Generator, count: int) -> Any:
+    return np.reshape(frozen.rvs(size=count, random_state=rng), (count, -1))

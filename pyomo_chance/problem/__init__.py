@@ -1,0 +1,1 @@
+"""The compiled problem: arrays and expression trees, free of Pyomo."""

@@ -1,0 +1,112 @@
+"""A compiled chance constraint: over finitely many scenarios, or under a distribution."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats
+from pyomo_chance.distributions.laws import ScenarioLaw
+from pyomo_chance.problem.budget import Budget
+from pyomo_chance.problem.formulas import Estimate, exact_probability
+from pyomo_chance.problem.random_rows import RandomRows, Stream, paired
+from pyomo_chance.problem.scenario_rows import AffineRows, ScenarioRows
+from pyomo_chance.problem.size import SIZE_LIMIT, require_sample_fits
+from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE
+
+_BLOCK_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True)
+class ScenarioChance:
+    name: str
+    rows: ScenarioRows
+    budget: Budget
+    relation_of_row: Any = None  # the user's relation behind each row, by number
+    labels: Any = None  # of the scenarios
+    origin: RandomRows | None = None  # None for a scenario-indexed constraint
+    is_sample: bool = False
+
+    @property
+    def risk(self) -> float:
+        return self.budget.risk
+
+    @property
+    def is_affine(self) -> bool:
+        return isinstance(self.rows, AffineRows)
+
+    @property
+    def affine(self) -> AffineRows:
+        """The rows, for code that has made sure that they are affine."""
+        assert isinstance(self.rows, AffineRows)
+        return self.rows
+
+    def estimate(self, x: Floats) -> Estimate:
+        """Equally likely scenarios count as a sample; weighted ones are taken as the law."""
+        holding = ~self.rows.failing(x)
+        if self.budget.is_equal and (self.origin is None or self.origin.laws):
+            return Estimate(np.count_nonzero(holding) / len(holding), len(holding))
+        return Estimate(min(1.0, math.fsum(self.budget.probabilities[holding])))
+
+    def holds(self, x: Floats) -> bool:
+        return self.budget.allows(self.rows.failing(x))
+
+    def describe(self, row: int, scenario: int | None = None) -> str:
+        """A row as the user knows it, for messages."""
+        text = f"row {row if self.relation_of_row is None else self.relation_of_row[row]}"
+        if scenario is not None:
+            text += f" in scenario {scenario if self.labels is None else self.labels[scenario]}"
+        return f"{text} of {self.name}"
+
+
+@dataclass(frozen=True)
+class LawChance:
+    name: str
+    rows: RandomRows
+    risk: float
+    relation_of_row: Any = None
+
+    @property
+    def is_affine(self) -> bool:
+        return self.rows.is_affine
+
+    def holds(self, x: Floats) -> bool:
+        """By formula. A constraint that has none is sampled before it is solved."""
+        estimate = exact_probability(self.rows, x)
+        required = 1 - self.risk - PROBABILITY_TOLERANCE
+        return estimate is not None and estimate.probability >= required
+
+    def estimate(self, x: Floats, count: int, stream: Stream) -> Estimate:
+        """By formula, or else counted on draws that are made a block at a time."""
+        exact = exact_probability(self.rows, x)
+        if exact is not None:
+            return exact
+        block = max(1, _BLOCK_ENTRIES // max(len(self.rows.features), self.rows.height))
+        held = 0
+        for start in range(0, count, block):
+            size = min(block, count - start)
+            rows = self.rows.realize(self.rows.draw(size, (*stream, start)), size)
+            held += size - int(np.count_nonzero(rows.failing(x)))
+        return Estimate(held / count, count)
+
+    def sampled(self, count: int, stream: Stream, size_limit: int = SIZE_LIMIT) -> ScenarioChance:
+        require_sample_fits(self.name, count, len(self.rows.features), size_limit)
+        rows = self.rows.realize(self.rows.draw(count, stream), count)
+        budget = Budget(np.full(count, 1 / count), self.risk)
+        return ScenarioChance(self.name, rows, budget, self.relation_of_row, None, self.rows, True)
+
+
+Chance = ScenarioChance | LawChance
+
+
+def chance_of(rows: RandomRows, risk: float, relation_of_row: Any = None) -> Chance:
+    """Finite if all its parameters are on Scenarios; rows without any have one scenario."""
+    table = paired(rows.name, rows.laws)
+    data = {name: law.values for name, law in rows.laws.items() if isinstance(law, ScenarioLaw)}
+    if len(data) < len(rows.laws):
+        return LawChance(rows.name, rows, risk, relation_of_row)
+    probabilities, labels = (table.probabilities, table.labels) if table else (np.ones(1), None)
+    realized = rows.realize(data, len(probabilities), labels)
+    budget = Budget(probabilities, risk)
+    return ScenarioChance(rows.name, realized, budget, relation_of_row, labels, rows)

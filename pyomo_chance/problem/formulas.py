@@ -1,0 +1,149 @@
+"""The probability that rows hold at a point, where a formula gives it."""
+
+import math
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats
+from pyomo_chance.distributions.laws import GaussianLaw, IndependentLaw
+from pyomo_chance.problem.factored_rows import ONE
+from pyomo_chance.problem.random_rows import RandomRows
+from pyomo_chance.problem.tolerance import ROW_TOLERANCE
+
+
+class Estimate(NamedTuple):
+    probability: float
+    trials: int = 0  # where it was counted
+    at_most: float | None = None  # where a formula gives only a range, from `probability` up
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        """Two-sided; Clopper and Pearson's for a count."""
+        if not self.trials:
+            return self.probability, self.at_most or self.probability
+        from scipy.special import betaincinv
+
+        held, tail = round(self.probability * self.trials), (1 - confidence) / 2
+        failed = self.trials - held
+        lower = betaincinv(held, failed + 1, tail) if held else 0.0
+        upper = betaincinv(held + 1, failed, 1 - tail) if failed else 1.0
+        return float(lower), float(upper)
+
+
+def exact_probability(rows: RandomRows, x: Floats) -> Estimate | None:
+    """None where no formula applies; that depends on the rows alone, never on x."""
+    if rows.gaussian is not None:
+        if rows.has_moments:
+            return _worst_case(rows, rows.gaussian, x)
+        return Estimate(_mixture_probability(rows, rows.gaussian, x))
+    marginals = independent_marginals(rows)
+    if marginals is None:
+        return None
+    return Estimate(_product_probability(rows, marginals, x))
+
+
+def row_tolerances(rows: RandomRows, x: Floats, feature_sizes: Floats) -> Floats:
+    """By how much each row may be violated where nothing random is left in it."""
+    tolerances = np.zeros(rows.height)
+    magnitudes = rows.terms.magnitudes(rows.point(x), feature_sizes)
+    np.maximum.at(tolerances, rows.terms.row, ROW_TOLERANCE * magnitudes)
+    return tolerances
+
+
+def _moments(rows: RandomRows, mean: Floats, factor: Any, x: Floats) -> tuple[Floats, Floats]:
+    """Means and loadings on standard normals of the rows that can fail, at x.
+
+    A row with next to no variance, as at the apex of a cone, holds if its mean does.
+    """
+    loadings = rows.loadings(x)
+    means = mean @ loadings[:-1] + loadings[-1]
+    spread = (factor.T @ loadings[:-1]).T
+    feature_sizes = np.maximum(np.abs(mean), np.sqrt((factor * factor).sum(axis=1)))
+    tolerances = row_tolerances(rows, x, feature_sizes)
+    std = np.linalg.norm(spread, axis=1)
+    certain = (std <= tolerances) & (means <= tolerances)
+    return means[~certain], spread[~certain]
+
+
+def _mixture_probability(rows: RandomRows, law: GaussianLaw, x: Floats) -> float:
+    components = zip(law.weights, law.means, law.factors)
+    total = sum(w * _normal_probability(*_moments(rows, m, f, x)) for w, m, f in components)
+    return min(1.0, float(total))
+
+
+def _normal_probability(means: Floats, spread: Floats) -> float:
+    """P(means + spread @ z <= 0) for standard normal z."""
+    std = np.linalg.norm(spread, axis=1)
+    if not np.all(std > 0) or np.isnan(means).any():
+        return 0.0
+    if len(means) <= 1:
+        return math.prod(math.erfc(mean / s / math.sqrt(2)) / 2 for mean, s in zip(means, std))
+    from scipy.stats import multivariate_normal
+
+    unit = spread / std[:, None]
+    normal = multivariate_normal(cov=unit @ unit.T, allow_singular=True, seed=0)
+    return float(normal.cdf(-means / std))
+
+
+def _worst_case(rows: RandomRows, law: GaussianLaw, x: Floats) -> Estimate:
+    """The one-sided Chebyshev bound, which one row attains. For several, Boole's inequality."""
+    lower = upper = 0.0
+    for weight, mean, factor in zip(law.weights, law.means, law.factors):
+        means, spread = _moments(rows, mean, factor, x)
+        variances = (spread**2).sum(axis=1)
+        fails = np.where(means < 0, variances / np.maximum(variances + means**2, 1e-300), 1.0)
+        lower += weight * max(0.0, 1 - fails.sum())
+        upper += weight * (1 - fails.max(initial=0.0))
+    return Estimate(float(lower), at_most=float(upper))
+
+
+def independent_marginals(rows: RandomRows) -> list[Any] | None:
+    """Each feature's frozen law, if they are independent and no row has two of them."""
+    random = rows.terms.feature != ONE
+    pairs = set(zip(rows.terms.row[random], rows.terms.feature[random]))
+    if not rows.is_affine_in_data or len(pairs) > len({row for row, _ in pairs}):
+        return None
+    entries = defaultdict(list)
+    for feature in rows.features:
+        entries[feature.value[0]].append(feature.value[1])
+    marginals = []
+    for name, used in entries.items():
+        law = rows.laws[name]
+        if isinstance(law, IndependentLaw):
+            marginals += [law.marginal(entry) for entry in used]
+        elif isinstance(law, GaussianLaw) and (normals := _independent_normals(law, used)):
+            marginals += normals
+        else:
+            return None
+    return marginals
+
+
+def _independent_normals(law: GaussianLaw, entries: list[int]) -> list[Any]:
+    from scipy.stats import norm
+
+    factor = law.factors[0][entries]
+    variances = (factor * factor).sum(axis=1)
+    coupled = abs(factor @ factor.T).sum() > variances.sum() * (1 + 1e-12)
+    if len(law.weights) > 1 or coupled or not np.all(variances > 0):
+        return []
+    return [norm(mean, std) for mean, std in zip(law.means[0, entries], np.sqrt(variances))]
+
+
+def _product_probability(rows: RandomRows, marginals: list[Any], x: Floats) -> float:
+    """Each feature is confined to an interval by the rows that hold it."""
+    loadings = rows.loadings(x)
+    sizes = np.array([np.abs(marginal.ppf([0.25, 0.75])).max() for marginal in marginals])
+    tolerances = row_tolerances(rows, x, sizes)
+    certain = (np.abs(loadings[:-1]).T @ sizes <= tolerances) & (loadings[-1] <= tolerances)
+    if np.isnan(loadings).any() or np.any(~certain & ~loadings[:-1].any(axis=0)):
+        return 0.0
+    probability = 1.0
+    for slopes, marginal in zip(loadings[:-1], marginals):
+        discrete = hasattr(marginal.dist, "pmf")
+        room = discrete * tolerances - loadings[-1]  # an atom on the boundary counts as inside
+        rising, falling = (slopes > 0) & ~certain, (slopes < 0) & ~certain
+        high = (room[rising] / slopes[rising]).min(initial=np.inf)
+        low = (room[falling] / slopes[falling]).max(initial=-np.inf)
+        probability *= max(0.0, marginal.cdf(high) - marginal.cdf(np.nextafter(low, -np.inf)))
+    return float(probability)

@@ -1,0 +1,52 @@
+"""What methods and formulations need of a problem. Each check returns None, or why it is unmet."""
+
+from collections.abc import Callable, Iterable
+
+from pyomo_chance.problem.problem import Problem
+
+Need = Callable[[Problem], str | None]
+
+
+def unmet(needs: Iterable[Need], problem: Problem) -> str | None:
+    return next(filter(None, (need(problem) for need in needs)), None)
+
+
+def samplable(problem: Problem) -> str | None:
+    for law in problem.laws:
+        if law.rows.has_moments:
+            return f"{law.name} depends on Moments, which cannot be sampled"
+    return None
+
+
+def affine_rows(problem: Problem) -> str | None:
+    for chance in problem.all_chances:
+        if not chance.is_affine:
+            return f"{chance.name} has a row that is nonlinear in the variables"
+    return None
+
+
+def one_chance_constraint(problem: Problem) -> str | None:
+    count = len(problem.all_chances)
+    return None if count == 1 else f"it needs exactly one chance constraint, not {count}"
+
+
+def linear_objective(problem: Problem) -> str | None:
+    if problem.base.hessian is not None or problem.base.nonlinear_cost is not None:
+        return "the objective is not linear"
+    return None
+
+
+def convex_objective(problem: Problem) -> str | None:
+    return None if problem.base.convex_hessian else "the quadratic objective is not convex"
+
+
+def linear_constraints(problem: Problem) -> str | None:
+    if problem.base.cones or problem.base.nonlinear:
+        return "an ordinary constraint is nonlinear"
+    return None
+
+
+def continuous_variables(problem: Problem) -> str | None:
+    if problem.base.has_integers:
+        return f"{problem.variable_names[int(problem.base.integer.argmax())]} is an integer"
+    return None

@@ -1,0 +1,163 @@
+"""A deterministic optimization problem as arrays: what a back end solves."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats, Mask, Matrix, filled, stacked, widened
+from pyomo_chance.problem.expression import Node, values_of
+from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes, within
+
+
+@dataclass(frozen=True)
+class Cone:
+    """v[0] >= norm(v[1:]), for v = matrix @ x + constant."""
+
+    matrix: Matrix
+    constant: Floats
+
+    def holds(self, x: Floats) -> bool:
+        v = self.matrix @ x[: self.matrix.shape[1]] + self.constant
+        size = row_sizes(self.matrix, self.constant, x).max()
+        return bool(np.linalg.norm(v[1:]) - v[0] <= ROW_TOLERANCE * size)
+
+
+@dataclass(frozen=True)
+class NonlinearRows:
+    """lower <= expression <= upper."""
+
+    expressions: tuple[Node, ...]
+    lower: Floats
+    upper: Floats
+
+    def holds(self, x: Floats) -> bool:
+        values = np.array(values_of(self.expressions, x, {}), dtype=float)
+        sizes = np.array([_size(expression, x) for expression in self.expressions])
+        return within(values, self.lower, self.upper, sizes)
+
+
+def _size(expression: Node, x: Floats) -> float:
+    """A nonlinear row's size counts each of its summands as a variable."""
+    if expression.op != "sum":
+        return max(1.0, abs(values_of([expression], x, {})[0]))
+    weights, constant = expression.value
+    terms = np.abs(weights) * np.maximum(1.0, np.abs(values_of(expression.args, x, {})))
+    return float(max(terms.max(), abs(constant)))
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimize offset + cost.x + x'(hessian)x / 2 + nonlinear_cost(x), subject to the rest."""
+
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    integer: Mask
+    matrix: Matrix
+    row_lower: Floats
+    row_upper: Floats
+    offset: float = 0.0
+    hessian: Matrix | None = None
+    convex_hessian: bool = True
+    nonlinear_cost: Node | None = None
+    cones: tuple[Cone, ...] = ()
+    nonlinear: tuple[NonlinearRows, ...] = ()
+
+    @classmethod
+    def box(cls, cost: Any, lower: Any = -np.inf, upper: Any = np.inf) -> "Program":
+        """Continuous variables with bounds and no rows."""
+        width = len(cost)
+        vectors = (filled(vector, width) for vector in (cost, lower, upper))
+        cost, lower, upper = vectors
+        no_rows = np.zeros(0)
+        return cls(cost, lower, upper, np.zeros(width, bool), stacked([], width), no_rows, no_rows)
+
+    @property
+    def width(self) -> int:
+        return len(self.cost)
+
+    @property
+    def has_integers(self) -> bool:
+        return bool(self.integer.any())
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether it has parts beyond a quadratic objective and cones."""
+        return bool(self.nonlinear) or self.nonlinear_cost is not None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.hessian is None and not self.cones and not self.is_nonlinear
+
+    @property
+    def near_origin(self) -> Floats:
+        """The point of the box that is nearest to zero."""
+        return np.clip(np.zeros(self.width), self.lower, self.upper)
+
+    def objective(self, x: Floats) -> float:
+        value = self.offset + self.cost @ x
+        if self.hessian is not None:
+            value += x @ (self.hessian @ x) / 2
+        if self.nonlinear_cost is not None:
+            value += values_of([self.nonlinear_cost], x, {})[0]
+        return float(value)
+
+    def gradient(self, x: Floats) -> Floats:
+        """Of the objective."""
+        return self.cost if self.hessian is None else self.cost + self.hessian @ x
+
+    def holds(self, x: Floats) -> bool:
+        sizes = row_sizes(self.matrix, np.zeros(len(self.row_lower)), x)
+        return (
+            within(x, self.lower, self.upper, np.maximum(1.0, np.abs(x)))
+            and bool(np.all(x[self.integer] == np.round(x[self.integer])))
+            and within(self.matrix @ x, self.row_lower, self.row_upper, sizes)
+            and all(cone.holds(x) for cone in self.cones)
+            and all(rows.holds(x) for rows in self.nonlinear)
+        )
+
+    def with_cost(self, cost: Any, offset: float = 0.0) -> "Program":
+        """The same constraints under a linear objective."""
+        return replace(
+            self,
+            cost=filled(cost, self.width),
+            offset=offset,
+            hessian=None,
+            convex_hessian=True,
+            nonlinear_cost=None,
+        )
+
+    def relaxed(self) -> "Program":
+        return replace(self, integer=np.zeros(self.width, bool))
+
+    def polyhedron(self) -> "Program":
+        """The bounds and linear rows alone, with no objective: a relaxation for cheap LPs."""
+        return replace(self.with_cost(0.0).relaxed(), cones=(), nonlinear=())
+
+    def with_columns(
+        self, count: int, lower: Any, upper: Any, cost: Any = 0.0, integer: Any = False
+    ) -> "Program":
+        width = self.width + count
+        hessian = self.hessian
+        if hessian is not None:
+            hessian = hessian.copy()
+            hessian.resize((width, width))
+        return replace(
+            self,
+            cost=np.append(self.cost, filled(cost, count)),
+            lower=np.append(self.lower, filled(lower, count)),
+            upper=np.append(self.upper, filled(upper, count)),
+            integer=np.append(self.integer, np.broadcast_to(integer, count)),
+            matrix=widened(self.matrix, width),
+            hessian=hessian,
+        )
+
+    def with_rows(self, matrix: Any, lower: Any, upper: Any) -> "Program":
+        matrix = widened(matrix, self.width)
+        return replace(
+            self,
+            matrix=stacked([self.matrix, matrix], self.width),
+            row_lower=np.append(self.row_lower, filled(lower, matrix.shape[0])),
+            row_upper=np.append(self.row_upper, filled(upper, matrix.shape[0])),
+        )

@@ -1,0 +1,167 @@
+"""The rows g(x, data) <= 0 of a chance constraint, before any scenario is put in."""
+
+import itertools
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries
+from pyomo_chance.distributions.laws import GaussianLaw, Law, MomentLaw, ScenarioLaw
+from pyomo_chance.errors import ChanceError
+from pyomo_chance.problem.expression import Data, Node, values_of
+from pyomo_chance.problem.factored_rows import FactoredRows, Terms
+from pyomo_chance.problem.scenario_rows import ScenarioRows
+
+# A seed, then numbers that tell its uses apart, so that checks never see a solver's own draws.
+Stream = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class RandomRows:
+    """`terms` over features (functions of the data) and the point [x, pieces].
+
+    Pieces are what is not affine in x. A piece holds data only where the two do not factor.
+    """
+
+    name: str
+    terms: Terms
+    features: tuple[Node, ...]
+    pieces: tuple[Node, ...]
+    laws: Mapping[str, Law]  # by parameter name
+    width: int
+
+    @property
+    def height(self) -> int:
+        return self.terms.height
+
+    @property
+    def is_affine(self) -> bool:
+        """In x."""
+        return not self.pieces
+
+    @cached_property
+    def is_affine_in_data(self) -> bool:
+        """Then each feature is an entry of a parameter, and its value says which."""
+        raw = all(feature.op == "data" for feature in self.features)
+        return raw and not any(piece.has_data for piece in self.pieces)
+
+    @property
+    def has_moments(self) -> bool:
+        return any(isinstance(law, MomentLaw) for law in self.laws.values())
+
+    def point(self, x: Floats) -> Floats:
+        """[x, pieces], for pieces that hold no data."""
+        return np.append(x, values_of(self.pieces, x, {}))
+
+    def loadings(self, x: Floats) -> Floats:
+        """W such that the rows at x are [features, 1] @ W."""
+        loadings = self.terms.loadings(self.point(x))
+        return loadings if self.terms.is_dense else loadings.toarray()
+
+    def row_map(self, row: int) -> Matrix:
+        """B such that the row is [features, 1] @ B @ [point, 1]."""
+        terms = self.terms
+        span = slice(terms.starts[row], terms.starts[row + 1])
+        shape = (len(self.features) + 1, self.width + len(self.pieces) + 1)
+        positions = terms.feature[span] % shape[0], terms.column[span] % shape[1]
+        return from_entries(*positions, terms.coefficient[span], shape)
+
+    @cached_property
+    def gaussian(self) -> GaussianLaw | None:
+        """The features' joint law, if the rows are affine in normal or mixture data.
+
+        Moments count as the normal law with those moments; `has_moments` tells.
+        """
+        laws = {
+            name: law.normal if isinstance(law, MomentLaw) else law
+            for name, law in self.laws.items()
+        }
+        if not self.is_affine_in_data:
+            return None
+        parts = []
+        for name, entries in self._entries.items():
+            law = laws[name]
+            if not isinstance(law, GaussianLaw):
+                return None
+            components = zip(law.weights, law.means, law.factors)
+            parts.append([(w, mean[entries], factor[entries]) for w, mean, factor in components])
+        weights, means, factors = zip(*map(_independent, itertools.product(*parts)))
+        return GaussianLaw(np.array(weights), np.array(means), factors)
+
+    @cached_property
+    def _entries(self) -> dict[str, Ints]:
+        """Raw features stand sorted by parameter and entry."""
+        raw = (feature.value for feature in self.features if feature.op == "data")
+        groups = itertools.groupby(raw, key=lambda value: value[0])
+        return {name: np.array([entry for _, entry in group]) for name, group in groups}
+
+    def draw(self, count: int, stream: Stream) -> dict[str, Floats]:
+        """Draws that depend on the parameter's name alone, so all constraints see the same."""
+        data = {}
+        for name, law in self.laws.items():
+            # Scenarios share one generator state, which keeps them paired row by row.
+            key = 0 if isinstance(law, ScenarioLaw) else zlib.crc32(name.encode()) + 1
+            data[name] = law.draw(np.random.default_rng([*stream, key]), count)
+        return data
+
+    def realize(self, data: Data, count: int, labels: Any = None) -> ScenarioRows:
+        """The rows in each of `count` scenarios."""
+        if self.pieces:
+            raise ChanceError(f"{self.name} has a row that is not affine in the variables.")
+        return FactoredRows(self.terms, self._feature_table(data, count, labels), self.width)
+
+    def _feature_table(self, data: Data, count: int, labels: Any) -> Floats:
+        blocks = [
+            data[name] if len(entries) == data[name].shape[1] else data[name][:, entries]
+            for name, entries in self._entries.items()
+        ]
+        derived = [feature for feature in self.features if feature.op != "data"]
+        if derived:
+            blocks.append(np.column_stack(values_of(derived, np.zeros(0), data)))
+            undefined = np.flatnonzero(~np.isfinite(blocks[-1]).all(axis=1))
+            if len(undefined):
+                scenario = undefined[0] if labels is None else labels[undefined[0]]
+                raise ChanceError(
+                    f"{self.name}: a function of the data is undefined or infinite in scenario "
+                    f"{scenario}. Look for a division by zero, or a root or logarithm of a "
+                    "negative number."
+                )
+        if len(blocks) == 1:
+            return blocks[0]  # no copy, which matters for a million scenarios
+        return np.hstack(blocks) if blocks else np.zeros((count, 0))
+
+
+def _independent(parts: tuple[tuple[float, Floats, Any], ...]) -> tuple[float, Floats, Any]:
+    """One component from each parameter, as one component of them all."""
+    if not parts:
+        return 1.0, np.zeros(0), np.zeros((0, 0))
+    weights, means, factors = zip(*parts)
+    factor = factors[0] if len(parts) == 1 else sparse.csr_array(sparse.block_diag(factors))
+    return float(np.prod(weights)), np.concatenate(means), factor
+
+
+def paired(name: str, laws: Mapping[str, Law]) -> ScenarioLaw | None:
+    """One of the scenario laws, after checking that all of them agree row by row."""
+    tables = [(key, law) for key, law in laws.items() if isinstance(law, ScenarioLaw)]
+    tables.sort(key=lambda item: item[1].labels is None)
+    for (first, one), (second, other) in itertools.pairwise(tables):
+        if len(one.values) != len(other.values):
+            fault = f"have {len(one.values)} and {len(other.values)} scenarios"
+        elif not np.allclose(one.probabilities, other.probabilities, rtol=1e-9, atol=0):
+            fault = "have different probabilities"
+        elif other.labels is not None and not one.labels.equals(other.labels):
+            pairs = zip(one.labels, other.labels)
+            a, b = next(((a, b) for a, b in pairs if a != b), (one.labels, other.labels))
+            fault = f"have different row labels ({a} against {b})"
+        else:
+            continue
+        raise ChanceError(
+            f"{name}: {first} and {second} {fault}. Parameters on Scenarios are paired row by "
+            "row, so give them the same rows, in the same order, with the same probabilities."
+        )
+    return tables[0][1] if tables else None

@@ -1,0 +1,142 @@
+"""The rows g(x, scenario) <= 0 of a chance constraint with finitely many scenarios."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, any_in_row, entry_rows, row_maxima
+from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes
+
+
+class ScenarioRows(ABC):
+    """`count` scenarios of `height` rows each, over `width` variables.
+
+    Methods that take `scenarios` and `rows` take them as pairs: two vectors of one length.
+    """
+
+    count: int
+    height: int
+    width: int
+
+    @abstractmethod
+    def values(self, x: Floats) -> Floats:
+        """g at x: a row a scenario, a column a row."""
+
+    @abstractmethod
+    def gradient(self, x: Floats, weights: Floats) -> Floats:
+        """The gradient at x of the sum of weights * values(x)."""
+
+    @abstractmethod
+    def tangents(self, x: Floats, scenarios: Ints, rows: Ints) -> tuple[Matrix, Floats]:
+        """The pairs' first-order expansions at x, as matrix @ x + constants."""
+
+    @abstractmethod
+    def take(self, scenarios: Ints) -> "ScenarioRows":
+        """The same rows with these scenarios alone, and no other scenario's data."""
+
+    @abstractmethod
+    def failing(self, x: Floats) -> Mask:
+        """The scenarios with a row that x violates by more than the tolerance."""
+
+    def mean_tangents(self, x: Floats, shares: Matrix, rows: Ints) -> tuple[Matrix, Floats]:
+        """For each k, the tangent of row rows[k] averaged over scenarios by shares[k]."""
+        matrix, constants = self.tangents(x, shares.indices, rows[entry_rows(shares)])
+        parts = (shares.data, np.arange(shares.nnz), shares.indptr)
+        averaging = sparse.csr_array(parts, shape=(len(rows), shares.nnz))
+        return averaging @ matrix, averaging @ constants
+
+    def typical_sizes(self, x: Floats) -> Floats:
+        """Each row's largest coefficient near x, in a few scenarios: the unit that it is in."""
+        few = np.unique(np.linspace(0, self.count - 1, 8).astype(int))
+        pairs = np.repeat(few, self.height), np.tile(np.arange(self.height), len(few))
+        matrix, constants = self.tangents(x, *pairs)
+        sizes = row_maxima(matrix, np.abs(matrix.data)).reshape(len(few), -1).max(axis=0)
+        sizes = np.where(sizes > 0, sizes, np.abs(constants).reshape(len(few), -1).max(axis=0))
+        return np.where((sizes > 0) & np.isfinite(sizes), sizes, 1.0)
+
+    def all_pairs(self) -> tuple[Ints, Ints]:
+        """Every (scenario, row), in the order of values(x).ravel()."""
+        return np.divmod(np.arange(self.count * self.height), self.height)
+
+
+class AffineRows(ScenarioRows):
+    @abstractmethod
+    def select(self, scenarios: Ints, rows: Ints) -> tuple[Matrix, Floats]:
+        """The pairs' rows, as matrix @ x + constants."""
+
+    @abstractmethod
+    def take(self, scenarios: Ints) -> "AffineRows": ...
+
+    @property
+    @abstractmethod
+    def nonzeros(self) -> int:
+        """At most this many coefficients stand in all rows of all scenarios."""
+
+    @abstractmethod
+    def _size_ceiling(self, x: Floats) -> Floats:
+        """At least each row's size, cheaply; it broadcasts against values(x)."""
+
+    def tangents(self, x: Floats, scenarios: Ints, rows: Ints) -> tuple[Matrix, Floats]:
+        return self.select(scenarios, rows)
+
+    def failing(self, x: Floats) -> Mask:
+        values = self.values(x)
+        failing = any_in_row(~(values <= ROW_TOLERANCE * self._size_ceiling(x)))
+        scenarios, rows = np.nonzero((values > 0) & ~failing[:, None])
+        if len(scenarios):
+            sizes = row_sizes(*self.select(scenarios, rows), x)
+            failing[scenarios[values[scenarios, rows] > ROW_TOLERANCE * sizes]] = True
+        return failing
+
+    def one_row(self, row: int) -> tuple[Matrix, Floats]:
+        """One row in every scenario."""
+        return self.select(np.arange(self.count), np.full(self.count, row))
+
+    def in_chunks(self, nonzeros: int = 2_000_000) -> Iterator[tuple[Matrix, Floats]]:
+        """All pairs in order, a few scenarios at a time, for a pass in little memory."""
+        step = max(1, nonzeros * self.count // max(self.nonzeros, 1)) * self.height
+        total = self.count * self.height
+        for start in range(0, total, step):
+            yield self.select(*np.divmod(np.arange(start, min(start + step, total)), self.height))
+
+
+@dataclass(eq=False)
+class StackedRows(AffineRows):
+    """Rows written out scenario by scenario, as those of a scenario-indexed constraint are."""
+
+    matrix: Matrix
+    constants: Floats
+    count: int
+
+    def __post_init__(self) -> None:
+        self.height = self.matrix.shape[0] // self.count
+        self.width = self.matrix.shape[1]
+
+    def values(self, x: Floats) -> Floats:
+        return (self.matrix @ x + self.constants).reshape(self.count, self.height)
+
+    def gradient(self, x: Floats, weights: Floats) -> Floats:
+        return self._transposed @ weights.ravel()
+
+    def select(self, scenarios: Ints, rows: Ints) -> tuple[Matrix, Floats]:
+        positions = scenarios * self.height + rows
+        return self.matrix[positions], self.constants[positions]
+
+    def take(self, scenarios: Ints) -> "StackedRows":
+        pairs = np.repeat(scenarios, self.height), np.tile(np.arange(self.height), len(scenarios))
+        return StackedRows(*self.select(*pairs), len(scenarios))
+
+    @property
+    def nonzeros(self) -> int:
+        return int(self.matrix.nnz)
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.matrix.T
+
+    def _size_ceiling(self, x: Floats) -> Floats:
+        return row_sizes(self.matrix, self.constants, x).reshape(self.count, self.height)

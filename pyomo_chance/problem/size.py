@@ -1,0 +1,27 @@
+"""The limit on what is built, so that a model that cannot fit is refused at once."""
+
+from pyomo_chance.errors import ChanceError
+
+# Coefficients in a formulation. Pyomo needs about 200 bytes and 10 microseconds for each.
+SIZE_LIMIT = 10_000_000
+# A sampled number takes 8 bytes, so the same limit lets a sample hold this many times more.
+_SAMPLE_FACTOR = 25
+
+
+def require_formulation_fits(name: str, formulation: str, nonzeros: int, limit: int) -> None:
+    if nonzeros > limit:
+        raise ChanceError(
+            f"{name} is too large for {formulation}: it would need {nonzeros:,} coefficients, and "
+            f"the limit is {limit:,}. Use the solver ccp, ccp_cvar or ccp_adm, which build only "
+            "the rows that they need, or raise size_limit."
+        )
+
+
+def require_sample_fits(name: str, count: int, entries: int, limit: int) -> None:
+    if count * max(entries, 1) > _SAMPLE_FACTOR * limit:
+        raise ChanceError(
+            f"{name}: {count:,} samples of {entries:,} entries are too large; the limit is "
+            f"{_SAMPLE_FACTOR * limit:,} numbers ({_SAMPLE_FACTOR} times size_limit). Lower "
+            "samples, raise size_limit, or use the solver ccp, which needs no sample where a "
+            "formula exists."
+        )
