@@ -1,0 +1,158 @@
+"""expectation(expr): the true expected value, as an ordinary Pyomo expression."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.expr.numeric_expr import MonomialTermExpression
+from pyomo.core.expr.relational_expr import RelationalExpression
+from pyomo.core.expr.visitor import identify_mutable_parameters
+
+from pyomo_chance.compiler.algebra import UNIT, Form, constant, total
+from pyomo_chance.compiler.walker import Walker
+from pyomo_chance.compiler.writer import PYOMO_FUNCTIONS
+from pyomo_chance.distributions.laws import GaussianLaw, IndependentLaw, Law, ScenarioLaw
+from pyomo_chance.distributions.moments import integral, product_moment
+from pyomo_chance.errors import ChanceError
+from pyomo_chance.modeling.random_param import RandomParamData
+from pyomo_chance.problem.expression import Node, fold, leaves, values_of
+from pyomo_chance.problem.random_rows import paired
+
+
+def expectation(expr: Any) -> Any:
+    """The expected value of `expr`, also where it is nonlinear in the data, or an error.
+
+    Variables and mutable Params stay in the result, so later changes to them reach it.
+    """
+    if isinstance(expr, RelationalExpression):
+        raise ChanceError("expectation takes an expression. Write expectation(a) <= b instead.")
+    if not _is_random(expr):
+        return expr
+    walker = _DataWalker()
+    form = walker.form(expr, "expectation")
+    paired("expectation", walker.laws)
+    weights: dict[Node, float] = defaultdict(float)
+    entangled: Form = {}
+    for (feature, basis), weight in form.items():
+        if basis.has_data:
+            entangled[feature, basis] = weight
+        else:
+            weights[basis] += weight * _mean(feature, walker.laws)
+    bases = fold(weights, walker.variables.__getitem__, functions=PYOMO_FUNCTIONS)
+    result = pyo.quicksum(float(weight) * bases[basis] for basis, weight in weights.items())
+    return result + _scenario_sum(entangled, walker) if entangled else result
+
+
+def _is_random(expression: Any) -> bool:
+    if not hasattr(expression, "is_expression_type"):
+        return False
+    if not expression.is_expression_type():
+        return isinstance(expression, RandomParamData)
+    return any(isinstance(p, RandomParamData) for p in identify_mutable_parameters(expression))
+
+
+class _DataWalker(Walker):
+    """Looks into the random parts alone. Any other subexpression counts as one variable."""
+
+    def __init__(self) -> None:
+        super().__init__(fixed_are_constants=False, expand=True)
+
+    def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Form | None]:
+        is_plain = child.__class__ in native_numeric_types or not hasattr(child, "is_constant")
+        if is_plain or child.__class__ is MonomialTermExpression or _is_random(child):
+            return super().beforeChild(node, child, index)
+        return False, constant(child()) if child.is_constant() else {self.column(child): 1.0}
+
+    def _linear(self, terms: Any) -> Form:
+        return total(map(self._nested, terms))
+
+
+def _mean(feature: Node, laws: Mapping[str, Law]) -> float:
+    """The product of the means of the feature's independent parts."""
+    mean = 1.0
+    for factors in _independent_groups(_factors(feature), laws):
+        mean *= _group_mean(factors, laws)
+    if not math.isfinite(mean):
+        names = " and ".join(sorted({name for name, _ in leaves([feature], "data")}))
+        raise ChanceError(
+            f"expectation: a term in {names} has no finite expected value, or none that follows "
+            "exactly from the distribution. Put draws of it into Scenarios(...), or write the "
+            "mean that you know."
+        )
+    return mean
+
+
+def _factors(node: Node) -> list[Node]:
+    if node.op == "product":
+        return _factors(node.args[0]) + _factors(node.args[1])
+    if node.op == "power" and node.args[1].op == "constant" and node.args[1].value == 2:
+        return 2 * _factors(node.args[0])
+    return [] if node is UNIT else [node]
+
+
+def _independent_groups(factors: list[Node], laws: Mapping[str, Law]) -> list[list[Node]]:
+    groups: list[tuple[set[Any], list[Node]]] = []
+    for factor in factors:
+        sources = {_source(laws[name], name, entry) for name, entry in leaves([factor], "data")}
+        linked = [group for group in groups if group[0] & sources]
+        groups = [group for group in groups if not group[0] & sources]
+        members = [factor, *(member for _, members in linked for member in members)]
+        groups.append((sources.union(*(group[0] for group in linked)), members))
+    return [members for _, members in groups]
+
+
+def _source(law: Law, name: str, entry: int) -> Any:
+    """Entries with different sources are independent."""
+    if isinstance(law, ScenarioLaw):
+        return None
+    by_std = isinstance(law, GaussianLaw) and not isinstance(law.factors[0], np.ndarray)
+    return (name, entry) if by_std or isinstance(law, IndependentLaw) else name
+
+
+def _group_mean(factors: list[Node], laws: Mapping[str, Law]) -> float:
+    entries = leaves(factors, "data")
+    name, entry = entries[0]
+    law = laws[name]
+    tables = {key: laws[key] for key, _ in entries}
+    data = {key: table.values for key, table in tables.items() if isinstance(table, ScenarioLaw)}
+    if isinstance(law, ScenarioLaw) and len(data) == len(tables):
+        return float(law.probabilities @ math.prod(values_of(factors, np.zeros(0), data)))
+    if all(factor.op == "data" for factor in factors):
+        return product_moment(law, [factor.value[1] for factor in factors])
+    if len(entries) > 1:
+        return math.nan
+
+    def function(value: Any) -> Any:
+        with np.errstate(all="ignore"):
+            values = fold(factors, np.zeros(0).__getitem__, lambda *_: np.float64(value))
+        return math.prod(values[factor] for factor in factors)
+
+    return integral(law, entry, function)
+
+
+def _scenario_sum(form: Form, walker: Walker) -> Any:
+    """Terms in which data and variables do not factor are written out for each scenario."""
+    node = walker.algebra.node(form)
+    tables = {}
+    for name, _ in leaves([node], "data"):
+        law = walker.laws[name]
+        if not isinstance(law, ScenarioLaw):
+            raise ChanceError(
+                f"expectation: {name} and a variable or mutable Param stand together inside a "
+                "nonlinear function, whose expected value has no closed form. Put draws of it "
+                "into Scenarios(...)."
+            )
+        tables[name] = law
+
+    def in_scenario(s: int) -> Any:
+        def data(name: str, entry: int) -> float:
+            return float(tables[name].values[s, entry])
+
+        return fold([node], walker.variables.__getitem__, data, PYOMO_FUNCTIONS)[node]
+
+    probabilities = next(iter(tables.values())).probabilities.tolist()
+    return pyo.quicksum(p * in_scenario(s) for s, p in enumerate(probabilities))

@@ -1,0 +1,229 @@
+"""Compiles a Pyomo model into a Problem."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_chance.compiler.algebra import Form, is_affine
+from pyomo_chance.compiler.chances import WalkedChance, linear_rows, random_params
+from pyomo_chance.compiler.quadratic import is_semidefinite, split_quadratic
+from pyomo_chance.compiler.walker import Walker
+from pyomo_chance.distributions.laws import Law
+from pyomo_chance.errors import ChanceError
+from pyomo_chance.modeling.chance_constraint import ChanceConstraintData, chance_constraints
+from pyomo_chance.modeling.guard import Guard
+from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import NonlinearRows, Program
+
+# What a solver reads, or may pass over without changing the problem.
+_READABLE = {
+    *(pyo.Block, pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression),
+    *(pyo.Constraint, pyo.Objective, pyo.Suffix, pyo.BuildAction, pyo.BuildCheck),
+    *(pyo.ExternalFunction, pyo.BooleanVar),
+}
+
+
+@dataclass(frozen=True)
+class CompiledModel:
+    problem: Problem
+    variables: list[Any]  # by column
+    constraints: list[ChanceConstraintData]
+    objective: Any  # None if the model has none, or it was not read
+    # For transformations: what the chance constraints themselves use.
+    mutable_params: Sequence[str] = ()
+    chance_width: int = 0
+
+    def chances_in_order(self) -> list[Chance]:
+        """As `constraints` lists them."""
+        by_name = {chance.name: chance for chance in self.problem.all_chances}
+        return [by_name[constraint.name] for constraint in self.constraints]
+
+
+@dataclass(frozen=True)
+class _WalkedRow:
+    form: Form
+    lower: float
+    upper: float
+
+
+def compile_for_solving(model: Any) -> CompiledModel:
+    """All of the model, with fixed variables as constants. What cannot be read is an error."""
+    require_concrete(model)
+    _require_readable(model)
+    walker = Walker(fixed_are_constants=True)
+    objective = _objective_of(model)
+    cost = {} if objective is None else _deterministic_form(objective, objective.expr, walker)
+    rows = [_walk_row(row, walker) for row in _ordinary_rows(model)]
+    pending = [c for c in chance_constraints(model) if c.transformation_block is None]
+    chances = [WalkedChance.of(constraint, walker) for constraint in pending]
+    return _assemble(walker, chances, rows, objective, cost)
+
+
+def compile_for_lowering(
+    model: Any, constraints: Sequence[ChanceConstraintData], with_objective: bool
+) -> CompiledModel:
+    """These chance constraints within a relaxation of the model: its bounds and linear rows.
+
+    Fixed variables count as free, since the user may release them later.
+    """
+    walker = Walker(fixed_are_constants=False)
+    chances = [WalkedChance.of(constraint, walker) for constraint in constraints]
+    chance_width = len(walker.variables)
+    objective = _objective_of(model) if with_objective else None
+    cost = {} if objective is None else _deterministic_form(objective, objective.expr, walker)
+    mutable = [param.name for param in walker.mutable_params.values()]
+    rows = []
+    for row in _ordinary_rows(model):
+        try:
+            rows.append(_walk_row(row, walker))
+        except ValueError:  # not ours to judge: the row is left to the user's solver
+            continue
+    linear = [row for row in rows if is_affine(row.form)]
+    compiled = _assemble(walker, chances, linear, objective, cost)
+    return replace(compiled, mutable_params=mutable, chance_width=chance_width)
+
+
+def compile_for_evaluation(
+    constraints: Sequence[ChanceConstraintData], laws: Mapping[str, Law]
+) -> CompiledModel:
+    """The chance constraints alone, with `laws` in the place of those parameters' own."""
+    walker = Walker(fixed_are_constants=True)
+    chances = [WalkedChance.of(constraint, walker) for constraint in constraints]
+    walker.laws |= laws
+    return _assemble(walker, chances, [], None, {})
+
+
+def require_concrete(model: Any) -> None:
+    if not hasattr(model, "block_data_objects"):
+        raise ChanceError(f"Expected a Pyomo model, not a {type(model).__name__}.")
+    if not model.is_constructed():
+        raise ChanceError("This is an AbstractModel. Call create_instance() and pass the result.")
+
+
+def _require_readable(model: Any) -> None:
+    for ctype in model.collect_ctypes(active=True) - _READABLE:
+        if not hasattr(ctype, "deactivate"):
+            continue
+        for component in model.component_data_objects(ctype, active=True):
+            raise ChanceError(
+                f"{component.name} is a {ctype.__name__}, which the ccp solvers cannot read. "
+                "Transform it first, or lower the chance constraints with ccp.bigm and use "
+                "another solver."
+            )
+
+
+def _ordinary_rows(model: Any) -> list[Any]:
+    rows = model.component_data_objects(pyo.Constraint, active=True, descend_into=pyo.Block)
+    return [row for row in rows if not isinstance(row, Guard)]
+
+
+def _objective_of(model: Any) -> Any:
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) > 1:
+        names = ", ".join(objective.name for objective in objectives)
+        raise ChanceError(f"The model has several active objectives: {names}. Keep one.")
+    return objectives[0] if objectives else None
+
+
+class _LazyName:
+    """Pyomo takes microseconds for a name, and only an error needs it."""
+
+    def __init__(self, component: Any) -> None:
+        self._component = component
+
+    def __str__(self) -> str:
+        return str(self._component.name)
+
+
+def _deterministic_form(component: Any, expression: Any, walker: Walker) -> Form:
+    form = walker.form(expression, _LazyName(component))
+    if random := random_params([form]):
+        raise ChanceError(
+            f"{component.name} uses {random[0]}, which is random and has no value. Put the row "
+            "in a ChanceConstraint, or wrap the term in expectation(...)."
+        )
+    return form
+
+
+def _walk_row(row: Any, walker: Walker) -> _WalkedRow:
+    lower, body, upper = row.to_bounded_expression()
+    form = _deterministic_form(row, body, walker)
+    return _WalkedRow(form, _side(row, lower, -math.inf), _side(row, upper, math.inf))
+
+
+def _side(component: Any, side: Any, default: float) -> float:
+    try:
+        value = default if side is None else float(pyo.value(side) if callable(side) else side)
+    except ChanceError as error:
+        raise ChanceError(f"{component.name}: {error}") from None
+    if math.isnan(value):
+        raise ChanceError(f"{component.name} has a bound that is not a number.")
+    return value
+
+
+def _assemble(
+    walker: Walker,
+    walked: list[WalkedChance],
+    rows: list[_WalkedRow],
+    objective: Any,
+    cost: Form,
+) -> CompiledModel:
+    variables, width = walker.variables, len(walker.variables)
+    sign = -1.0 if objective is not None and objective.sense == pyo.maximize else 1.0
+    program = _with_objective(_box(variables), {key: sign * w for key, w in cost.items()}, walker)
+    linear = [row for row in rows if is_affine(row.form)]
+    matrix, constants = linear_rows([row.form for row in linear], width)
+    lower, upper = _sides(linear)
+    program = program.with_rows(matrix, lower - constants, upper - constants)
+    if curved := [row for row in rows if not is_affine(row.form)]:
+        expressions = tuple(walker.algebra.node(row.form) for row in curved)
+        program = replace(program, nonlinear=(NonlinearRows(expressions, *_sides(curved)),))
+    chances = [chance.compiled(walker.laws, width) for chance in walked]
+    problem = Problem(
+        program,
+        tuple(chance for chance in chances if isinstance(chance, ScenarioChance)),
+        tuple(chance for chance in chances if isinstance(chance, LawChance)),
+        sign,
+        tuple(variable.name for variable in variables),
+    )
+    return CompiledModel(problem, variables, [c.constraint for c in walked], objective)
+
+
+def _sides(rows: list[_WalkedRow]) -> tuple[Any, Any]:
+    return np.array([row.lower for row in rows]), np.array([row.upper for row in rows])
+
+
+def _box(variables: list[Any]) -> Program:
+    lower, upper, integer = [], [], []
+    for variable in variables:
+        integer.append(not variable.is_continuous())
+        if integer[-1] and not variable.is_integer():
+            raise ChanceError(
+                f"{variable.name} has the domain {variable.domain}. Use a range of reals or "
+                "integers."
+            )
+        low, high = variable.bounds
+        low, high = _side(variable, low, -math.inf), _side(variable, high, math.inf)
+        if variable.fixed and variable.value is not None:  # Pyomo lets it lie outside the bounds
+            low, high = min(low, variable.value), max(high, variable.value)
+        lower.append(np.ceil(low - 1e-9) if integer[-1] else low)
+        upper.append(np.floor(high + 1e-9) if integer[-1] else high)
+    box = Program.box(np.zeros(len(variables)), lower, upper)
+    return replace(box, integer=np.array(integer, dtype=bool))
+
+
+def _with_objective(program: Program, cost: Form, walker: Walker) -> Program:
+    parts = split_quadratic(cost, program.width)
+    return replace(
+        program,
+        cost=parts.linear,
+        offset=float(parts.constant),
+        hessian=parts.hessian,
+        convex_hessian=parts.hessian is None or is_semidefinite(parts.hessian),
+        nonlinear_cost=walker.algebra.node(parts.rest) if parts.rest else None,
+    )

@@ -1,0 +1,154 @@
+"""Writes arrays as Pyomo components."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.expr import numeric_expr
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from scipy import sparse
+
+from pyomo_chance.arrays import Floats, Matrix
+from pyomo_chance.problem.expression import SMOOTH_FUNCTIONS, Node, fold
+from pyomo_chance.problem.extension import Columns, Extension, Rows
+from pyomo_chance.problem.program import Cone, NonlinearRows, Program
+
+PYOMO_FUNCTIONS: dict[str, Any] = {
+    **{name: getattr(pyo, name) for name in (*SMOOTH_FUNCTIONS, "floor", "ceil")},
+    "abs": abs,
+    "max": lambda *operands: numeric_expr.MaxExpression(operands),
+    "min": lambda *operands: numeric_expr.MinExpression(operands),
+    "if": pyo.Expr_if,
+    "<": lambda a, b: a < b,
+    "<=": lambda a, b: a <= b,
+    "==": lambda a, b: a == b,
+}
+
+
+def write_extension(
+    extension: Extension, variables: Sequence[Any], labels: Sequence[Any] | None = None
+) -> tuple[Any, list[Any]]:
+    """A block that belongs to no model yet, and all columns: the given ones, then its own."""
+    block, columns = pyo.Block(concrete=True), list(variables)
+    with PauseGC():
+        for name, group in extension.columns.items():
+            columns += _add_columns(block, name, group, labels)
+        for name, rows in extension.rows.items():
+            _add_rows(block, name, rows, columns)
+        for name, curved in extension.nonlinear.items():
+            _add_nonlinear(block, name, curved, columns)
+        for number, cone in enumerate(extension.cones):
+            _add_cone(block, f"cone_{number}", cone, columns)
+    return block, columns
+
+
+def write_program(program: Program) -> tuple[Any, list[Any], list[list[Any]]]:
+    """A whole model, its columns, and the constraints made for each linear row."""
+    model = pyo.ConcreteModel()
+    group = Columns(np.arange(program.width), program.lower, program.upper, False, False)
+    columns = _add_columns(model, "x", group, None)
+    for column in np.flatnonzero(program.integer):
+        columns[column].domain = pyo.Integers
+    extension = Extension(program.width, cones=list(program.cones))
+    extension.add_rows("rows", program.matrix, program.row_lower, program.row_upper)
+    extension.nonlinear = {f"nonlinear_{k}": rows for k, rows in enumerate(program.nonlinear)}
+    model.body, _ = write_extension(extension, columns)
+    cost = _linear(sparse.csr_array(program.cost[None]), columns)[0] + program.offset
+    if program.hessian is not None:
+        halves = _linear(program.hessian / 2, columns)
+        cost += sum(x * half for x, half in zip(columns, halves) if half.nargs())
+    if program.nonlinear_cost is not None:
+        cost += _translate((program.nonlinear_cost,), columns)[0]
+    model.cost = pyo.Objective(expr=cost)
+    made = model.body.rows
+    return model, columns, [[made[k]] if k in made else [] for k in range(len(program.row_lower))]
+
+
+def _add_columns(block: Any, name: str, group: Columns, labels: Sequence[Any] | None) -> list[Any]:
+    count = len(group.positions)
+    index = _usable(labels) if group.per_scenario else None
+    is_binary = group.integer and np.all(group.lower >= 0) and np.all(group.upper <= 1)
+    domain = pyo.Binary if is_binary else pyo.Integers if group.integer else pyo.Reals
+    variable = pyo.Var(index or range(count), domain=domain)
+    block.add_component(name, variable)
+    members = list(variable.values())
+    for member, lower, upper in zip(members, _sides(group.lower), _sides(group.upper)):
+        member.setlb(lower)
+        member.setub(upper)
+    return members
+
+
+def _usable(labels: Sequence[Any] | None) -> list[Any] | None:
+    """Scenario labels, where they can index a Var and be written to a solver's file."""
+    given = [] if labels is None else list(labels)
+    plain = all(isinstance(label, str | int | tuple) for label in given)
+    widths = {len(label) if isinstance(label, tuple) else 0 for label in given}
+    return given if plain and len(widths) == 1 and len(set(given)) == len(given) else None
+
+
+def _sides(bounds: Floats) -> list[float | None]:
+    return [bound if math.isfinite(bound) else None for bound in bounds.tolist()]
+
+
+def _linear(matrix: Matrix, columns: Sequence[Any]) -> list[Any]:
+    """On Python floats, which Pyomo builds with four times faster than NumPy's."""
+    entries = zip(matrix.data.tolist(), map(columns.__getitem__, matrix.indices.tolist()))
+    terms = list(map(MonomialTermExpression, entries))
+    return [LinearExpression(terms[start:end]) for start, end in pairwise(matrix.indptr.tolist())]
+
+
+def _add_rows(block: Any, name: str, rows: Rows, columns: Sequence[Any]) -> None:
+    bodies = _linear(rows.matrix, columns)
+    for k in np.flatnonzero(np.diff(rows.matrix.indptr) == 0):
+        holds = rows.lower[k] <= 0 <= rows.upper[k]
+        bodies[k] = None if holds else _zero(block)
+    _add_constraint(block, name, bodies, rows.lower, rows.upper)
+
+
+def _zero(block: Any) -> Any:
+    """Pyomo refuses a row without a variable, so an impossible one gets this."""
+    if block.component("zero") is None:
+        block.zero = pyo.Var(bounds=(0, 0))
+    return block.zero
+
+
+def _add_constraint(block: Any, name: str, bodies: list[Any], lower: Floats, upper: Floats) -> None:
+    relations = {
+        k: (body, low) if low == high else (low, body, high)
+        for k, (body, low, high) in enumerate(zip(bodies, _sides(lower), _sides(upper)))
+        if body is not None and (low is not None or high is not None)
+    }
+    constraint = pyo.Constraint(pyo.NonNegativeIntegers)
+    block.add_component(name, constraint)
+    for k, relation in relations.items():
+        constraint[k] = relation
+
+
+def _translate(expressions: tuple[Node, ...], columns: Sequence[Any]) -> list[Any]:
+    values = fold(expressions, columns.__getitem__, functions=PYOMO_FUNCTIONS)
+    return [values[expression] for expression in expressions]
+
+
+def _add_nonlinear(block: Any, name: str, rows: NonlinearRows, columns: Sequence[Any]) -> None:
+    bodies = _translate(rows.expressions, columns)
+    bodies = [body + _zero(block) if isinstance(body, float) else body for body in bodies]
+    _add_constraint(block, name, bodies, rows.lower, rows.upper)
+
+
+def _add_cone(block: Any, name: str, cone: Cone, columns: Sequence[Any]) -> None:
+    """As a sum of squares, which every conic solver recognizes. A solver's tolerance then
+    applies to squares, so the parts are scaled to stay well above it."""
+    scale = 10 / (np.abs(cone.matrix.data).max(initial=0.0) or 1.0)
+    holder = pyo.Block(concrete=True)
+    block.add_component(name, holder)
+    holder.part = pyo.Var(range(len(cone.constant)))
+    radius, *parts = holder.part.values()
+    radius.setlb(0)
+    bodies = _linear(cone.matrix * scale, columns)
+    bodies = [body - part for body, part in zip(bodies, holder.part.values())]
+    _add_constraint(holder, "definition", bodies, -scale * cone.constant, -scale * cone.constant)
+    holder.inside = pyo.Constraint(expr=sum(part**2 for part in parts) <= radius**2)

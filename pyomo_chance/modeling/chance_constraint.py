@@ -1,0 +1,228 @@
+"""ChanceConstraint: rows that must hold together with a given probability."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import Block, BlockData
+from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.base.global_set import UnindexedComponent_index
+from pyomo.core.base.indexed_component import UnindexedComponent_set
+
+from pyomo_chance.arrays import Floats
+from pyomo_chance.distributions.labels import probability_vector
+from pyomo_chance.errors import ChanceError, logger
+from pyomo_chance.modeling.guard import Guard
+from pyomo_chance.modeling.level import Level, as_arguments, complement
+from pyomo_chance.modeling.random_param import with_rollback
+from pyomo_chance.modeling.relations import ALWAYS, Row, rows_of
+
+
+@dataclass
+class Declaration:
+    """The rows of one constraint: one list, or a list for each of `scenarios`."""
+
+    rows: list[list[Row]]
+    level: Level
+    scenarios: list[Any] | None = None
+    weights: Any = None  # None, or a number or a Param for each scenario
+
+    def probabilities(self, name: str) -> Floats:
+        given = self.weights and [pyo.value(weight, exception=False) for weight in self.weights]
+        return probability_vector(given, len(self.rows), None, f"The weights of {name}")
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """The arguments, which are kept until the component is constructed."""
+
+    expr: Any
+    rule: Any
+    level: Level
+    scenarios: Any
+    weights: Any
+
+
+class ChanceConstraintData(BlockData):
+    """One chance constraint. A transformation puts what it makes on this block."""
+
+    _declaration: Declaration
+    _big_m: Any = None
+
+    @property
+    def risk(self) -> float:
+        return self._declaration.level.risk(self.name)
+
+    @property
+    def probability(self) -> float:
+        return complement(self.risk)
+
+    @property
+    def transformation_block(self) -> Any:
+        """The block that a transformation made for this constraint, or None."""
+        return self.component("formulation")
+
+    @property
+    def indicators(self) -> Any:
+        """The binary Var, indexed by scenario, that is 1 where the scenario may fail."""
+        block = self.transformation_block
+        if block is None or block.component("dropped") is None:
+            raise ChanceError(f"{self.name} has no indicators. Apply ccp.bigm or ccp.hull first.")
+        return block.dropped
+
+    @property
+    def big_m(self) -> Any:
+        """A DataFrame of M, a row a scenario and a column a row. It is 0 where none is needed."""
+        if self._big_m is None:
+            raise ChanceError(f"{self.name} has no M values. Apply ccp.bigm first.")
+        import pandas as pd
+
+        return pd.DataFrame(self._big_m, index=list(self.indicators), copy=True)
+
+
+@ModelComponentFactory.register("Rows that must hold together with a given probability.")
+class ChanceConstraint(Block):
+    """ChanceConstraint(*sets, expr= | rule=, probability= | risk=)
+
+    One relation is an individual constraint, and a list of them a joint one. With `scenarios`,
+    `rule(model, *index, scenario)` gives the rows of each scenario, and `weights` their
+    probabilities.
+    """
+
+    _ComponentDataClass = ChanceConstraintData
+    Skip = pyo.Constraint.Skip
+
+    def __new__(cls, *args: Any, **keywords: Any) -> Any:
+        if cls is not ChanceConstraint:
+            return object.__new__(cls)
+        is_scalar = not args or (args[0] is UnindexedComponent_set and len(args) == 1)
+        return object.__new__(ScalarChanceConstraint if is_scalar else IndexedChanceConstraint)
+
+    def __init__(
+        self,
+        *sets: Any,
+        expr: Any = None,
+        rule: Any = None,
+        probability: Any = None,
+        risk: Any = None,
+        scenarios: Any = None,
+        weights: Any = None,
+        name: str | None = None,
+        doc: str | None = None,
+    ) -> None:
+        if (expr is None) == (rule is None):
+            raise ChanceError("ChanceConstraint takes exactly one of expr= and rule=.")
+        if rule is not None and (not callable(rule) or hasattr(rule, "is_expression_type")):
+            raise ChanceError("ChanceConstraint's rule= must be a function; relations go in expr=.")
+        if scenarios is not None and rule is None:
+            raise ChanceError("With scenarios=, ChanceConstraint needs a rule(model, scenario).")
+        if weights is not None and scenarios is None:
+            raise ChanceError(
+                "weights= goes with scenarios=. A RandomParam takes its own from "
+                "Scenarios(data, probabilities)."
+            )
+        level = Level.of(probability, risk)
+        expr, scenarios = (list(v) if isinstance(v, Iterator) else v for v in (expr, scenarios))
+        Block.__init__(self, *sets, name=name, doc=doc)
+        self._recipe: _Recipe | None = _Recipe(expr, rule, level, scenarios, weights)
+
+    def construct(self, data: Any = None) -> None:
+        if not self._constructed:
+            with_rollback(self, self._construct)
+
+    def _construct(self) -> None:
+        assert self._recipe is not None
+        self._constructed = True
+        for anonymous in self._anonymous_sets or ():
+            anonymous.construct()
+        for index in self.index_set():
+            name = self.name if index is None else f"{self.name}[{index}]"
+            declaration = _declare(self._recipe, name, self.parent_block(), index)
+            if declaration is not None:
+                member = self._setitem_when_not_present(index) if self.is_indexed() else self
+                member._declaration = declaration
+                member.add_component("untransformed", Guard())
+        self._recipe = None  # rules are often lambdas, which cannot be pickled
+
+    def _getitem_when_not_present(self, index: Any) -> Any:
+        raise KeyError(index)
+
+    def _pprint_callback(self, ostream: Any, sort: Any, index: Any, member: Any) -> None:
+        declaration = getattr(member, "_declaration", None)
+        if declaration is None:
+            return
+        level = declaration.level
+        ostream.write(f"{member.name} : {level.keyword}={level.given}, Active={member.active}\n")
+        for scenario, rows in zip(declaration.scenarios or [None], declaration.rows):
+            for row in rows:
+                ostream.write(f"    {'' if scenario is None else f'{scenario} : '}{row}\n")
+        if member.transformation_block is not None:
+            member.transformation_block.pprint(ostream, prefix="    ")
+
+
+class ScalarChanceConstraint(ChanceConstraintData, ChanceConstraint):
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        BlockData.__init__(self, component=self)
+        ChanceConstraint.__init__(self, *args, **keywords)
+        self._data[None] = self
+        self._index = UnindexedComponent_index
+
+    display = Block.display
+
+
+class IndexedChanceConstraint(ChanceConstraint):
+    pass
+
+
+def _declare(recipe: _Recipe, name: str, block: Any, index: Any) -> Declaration | None:
+    """None where the rule skips this index."""
+    arguments, scenarios, weights = as_arguments(index), None, None
+    if recipe.scenarios is not None:
+        scenarios = list(recipe.scenarios)
+        if not scenarios:
+            raise ChanceError(f"{name}: scenarios= is empty.")
+        results = [recipe.rule(block, *arguments, *as_arguments(s)) for s in scenarios]
+        weights = _weights(recipe.weights, scenarios, name, block)
+    elif recipe.rule is not None:
+        results = [recipe.rule(block, *arguments)]
+    elif isinstance(recipe.expr, Mapping) and index is not None:
+        results = [recipe.expr.get(index, pyo.Constraint.Skip)]
+    else:
+        results = [recipe.expr]
+    if all(result is pyo.Constraint.Skip for result in results):
+        return None
+    rows = [rows_of(result, name) for result in results]
+    if not any(rows):
+        raise ChanceError(f"{name} has no rows. To leave it out, return Constraint.Skip.")
+    level = recipe.level.at(name, block, index)
+    declaration = Declaration([part or [ALWAYS] for part in rows], level, scenarios, weights)
+    declaration.probabilities(name)
+    if (risk := level.risk(name)) > 0.5:
+        logger.warning(
+            f"{name} needs to hold with a probability of only {1 - risk:g}. If it should fail "
+            f"that rarely, write risk={1 - risk:g} or probability={risk:g}."
+        )
+    return declaration
+
+
+def _weights(given: Any, scenarios: list[Any], name: str, block: Any) -> list[Any] | None:
+    if given is None:
+        return None
+    if isinstance(given, list | tuple | np.ndarray):
+        return list(given)
+    if not hasattr(given, "keys"):
+        if not callable(given):
+            raise ChanceError(f"{name}: weights= must be a list, a mapping or a Param.")
+        return [given(block, *as_arguments(scenario)) for scenario in scenarios]
+    missing = [scenario for scenario in scenarios if scenario not in given]
+    if missing:
+        raise ChanceError(f"{name}: weights= has no entry for the scenario {missing[0]!r}.")
+    return [given[scenario] for scenario in scenarios]
+
+
+def chance_constraints(model: Any, descend_into: Any = Block) -> list[ChanceConstraintData]:
+    """The active ones, transformed or not. To Pyomo they are Blocks, so ctype cannot tell."""
+    blocks = model.block_data_objects(active=True, descend_into=descend_into)
+    return [block for block in blocks if hasattr(block, "_declaration")]
