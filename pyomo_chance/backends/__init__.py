@@ -1,0 +1,1 @@
+"""Solver libraries behind one small interface."""

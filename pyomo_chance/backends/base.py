@@ -1,0 +1,198 @@
+"""The interface of a back end: it holds one program, takes edits, and solves again."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_chance.arrays import Floats, Ints, Matrix, entry_rows, filled, stacked, widened
+from pyomo_chance.backends.clock import Clock
+from pyomo_chance.backends.scaling import objective_scale, rescaled, row_scales, scaled_rows
+from pyomo_chance.errors import ChanceError
+from pyomo_chance.problem.program import Program
+
+
+class Status(Enum):
+    OPTIMAL = "optimal"  # to the requested gap, with a valid bound
+    LOCAL = "local"  # a stationary or inexact point, with no bound
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"  # from `solve`, this also means feasible
+    STOPPED = "stopped"  # by the clock
+    FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class Solution:
+    status: Status
+    x: Floats | None = None
+    value: float = math.inf
+    bound: float = -math.inf
+    # The objective's rate of change with each linear row's binding side: <= 0 at an upper one.
+    duals: Floats | None = None
+
+
+class Backend(ABC):
+    """Rows and the objective are scaled on the way in, so a solver's absolute tolerances are
+    relative ones. Subclasses see the scaled program, callers their own."""
+
+    name: str
+
+    def __init__(self, program: Program, options: Mapping[str, Any], clock: Clock) -> None:
+        self.options = options
+        self.clock = clock
+        self._cost_scale = objective_scale(program)
+        self._row_scales = row_scales(program.matrix)
+        self._settled = rescaled(program, self._cost_scale, self._row_scales)
+        self._new_rows: list[Matrix] = []
+        # What changed since the last solve, for solvers that cannot take edits one by one.
+        self._edits = {"structure"}
+
+    @property
+    def width(self) -> int:
+        return self._settled.width
+
+    @property
+    def height(self) -> int:
+        return len(self._row_scales)
+
+    @property
+    def program(self) -> Program:
+        """The program as it stands, in the caller's units."""
+        return rescaled(self._program, 1 / self._cost_scale, 1 / self._row_scales)
+
+    @property
+    def _program(self) -> Program:
+        """The scaled program as it stands."""
+        if self._new_rows:
+            matrix = stacked([self._settled.matrix, *self._new_rows], self.width)
+            self._settled, self._new_rows = replace(self._settled, matrix=matrix), []
+        return self._settled
+
+    def solve(self, start: Floats | None = None, gap: float = 1e-9) -> Solution:
+        """`start` is a hint; `gap` is the relative gap at which a search may stop."""
+        if self.clock.expired:
+            return Solution(Status.STOPPED)
+        program = self._settled
+        if np.any(program.lower > program.upper) or np.any(program.row_lower > program.row_upper):
+            return Solution(Status.INFEASIBLE, bound=math.inf)
+        raw = self._solve(start, gap) if self.width else self._solve_without_columns()
+        self._edits = set()
+        if raw.status is Status.UNBOUNDED:  # solvers say so without having found a point
+            found = type(self)(self._program.with_cost(0.0), self.options, self.clock).solve()
+            return Solution(raw.status) if found.x is not None else found
+        if raw.status is Status.INFEASIBLE:
+            return Solution(raw.status, bound=math.inf)
+        duals = None if raw.duals is None else raw.duals * self._row_scales / self._cost_scale
+        value, bound = raw.value / self._cost_scale, raw.bound / self._cost_scale
+        return Solution(raw.status, raw.x, value, min(bound, value), duals)
+
+    def _solve_without_columns(self) -> Solution:
+        program, x = self._program, np.zeros(0)
+        if not program.holds(x):
+            return Solution(Status.INFEASIBLE)
+        return Solution(Status.OPTIMAL, x, program.offset, program.offset, np.zeros(self.height))
+
+    def add_rows(self, matrix: Any, lower: Any, upper: Any) -> Ints:
+        """Returns the new rows' numbers."""
+        matrix = widened(matrix, self.width)
+        scales = row_scales(matrix)
+        matrix = scaled_rows(matrix, scales)
+        lower, upper = lower * scales, upper * scales
+        self._new_rows.append(matrix)
+        self._row_scales = np.append(self._row_scales, scales)
+        self._settled = replace(
+            self._settled,
+            row_lower=np.append(self._settled.row_lower, lower),
+            row_upper=np.append(self._settled.row_upper, upper),
+        )
+        self._rows_added(matrix, lower, upper)
+        return np.arange(self.height - len(scales), self.height)
+
+    def add_columns(self, cost: Floats, lower: Any, upper: Any, entries: Any = None) -> Ints:
+        """Continuous columns, with `entries` (a row each) in the existing rows."""
+        count, first = len(cost), self.width
+        entries = widened(sparse.csr_array((count, 0)) if entries is None else entries, self.height)
+        entries = entries.copy()
+        entries.data = entries.data * self._row_scales[entries.indices]
+        program = self._program if entries.nnz else self._settled
+        program = program.with_columns(count, lower, upper, cost * self._cost_scale)
+        if entries.nnz:
+            placed = (entries.data, (entries.indices, first + entry_rows(entries)))
+            matrix = program.matrix + sparse.csr_array(placed, shape=program.matrix.shape)
+            program = replace(program, matrix=matrix)
+        self._settled = program
+        self._columns_added(first, entries)
+        return np.arange(first, self.width)
+
+    def delete_rows(self, rows: Ints) -> None:
+        """Later rows move up."""
+        program, kept = self._program, np.ones(self.height, bool)
+        kept[rows] = False
+        self._row_scales = self._row_scales[kept]
+        self._settled = replace(
+            program,
+            matrix=program.matrix[kept],
+            row_lower=program.row_lower[kept],
+            row_upper=program.row_upper[kept],
+        )
+        self._rows_deleted(np.flatnonzero(~kept))
+
+    def set_row_bounds(self, rows: Ints, lower: Any, upper: Any) -> None:
+        self._settled.row_lower[rows] = lower * self._row_scales[rows]
+        self._settled.row_upper[rows] = upper * self._row_scales[rows]
+        self._row_bounds_set(rows)
+
+    def set_bounds(self, columns: Ints, lower: Any, upper: Any) -> None:
+        self._settled.lower[columns] = lower
+        self._settled.upper[columns] = upper
+        self._bounds_set(columns)
+
+    def set_cost(self, cost: Floats) -> None:
+        """The linear part of the objective, for every column."""
+        program, previous = self._settled, self._cost_scale
+        cost = filled(cost, self.width)
+        if program.hessian is None and program.nonlinear_cost is None:
+            self._cost_scale = objective_scale(replace(program, cost=cost))
+        offset = program.offset * self._cost_scale / previous
+        self._settled = replace(program, cost=cost * self._cost_scale, offset=offset)
+        self._cost_set()
+
+    @abstractmethod
+    def _solve(self, start: Floats | None, gap: float) -> Solution: ...
+
+    def _rows_added(self, matrix: Matrix, lower: Floats, upper: Floats) -> None:
+        self._edits.add("structure")
+
+    def _columns_added(self, first: int, entries: Matrix) -> None:
+        self._edits.add("structure")
+
+    def _rows_deleted(self, rows: Ints) -> None:
+        self._edits.add("structure")
+
+    def _row_bounds_set(self, rows: Ints) -> None:
+        self._edits.add("structure")
+
+    def _bounds_set(self, columns: Ints) -> None:
+        self._edits.add("structure")
+
+    def _cost_set(self) -> None:
+        self._edits.add("cost")
+
+    def _option_error(self, option: str) -> ChanceError:
+        return ChanceError(
+            f"solvers.yml: {self.name} has no option {option!r}, or not with the value "
+            f"{self.options[option]!r}. See that solver's manual."
+        )
+
+    def _apply_options(self, settings: Any) -> None:
+        """For libraries whose settings are attributes of an object."""
+        for option, value in self.options.items():
+            try:
+                setattr(settings, option, value)
+            except (AttributeError, TypeError, ValueError) as error:
+                raise self._option_error(option) from error

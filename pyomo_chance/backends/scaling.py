@@ -1,0 +1,53 @@
+"""Powers of two that bring rows and objectives to a size near one, without rounding error."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_chance.arrays import Floats, Matrix, row_maxima
+from pyomo_chance.problem.program import Program
+
+
+def row_scales(matrix: Matrix) -> Floats:
+    sizes = np.abs(matrix.data)
+    with np.errstate(divide="ignore", over="ignore"):
+        smallest = 1 / row_maxima(matrix, np.where(sizes > 0, 1 / sizes, 0.0))
+    return _scale(smallest, row_maxima(matrix, sizes))
+
+
+def scaled_rows(matrix: Matrix, scales: Floats) -> Matrix:
+    data = matrix.data * np.repeat(scales, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def rescaled(program: Program, cost_scale: float, scales: Floats) -> Program:
+    """A copy that shares no vector with the original."""
+    return replace(
+        program,
+        cost=program.cost * cost_scale,
+        offset=program.offset * cost_scale,
+        hessian=None if program.hessian is None else program.hessian * cost_scale,
+        lower=program.lower.copy(),
+        upper=program.upper.copy(),
+        matrix=scaled_rows(program.matrix, scales),
+        row_lower=program.row_lower * scales,
+        row_upper=program.row_upper * scales,
+    )
+
+
+def objective_scale(program: Program) -> float:
+    if program.nonlinear_cost is not None:
+        return 1.0
+    sizes = np.abs(program.cost)
+    if program.hessian is not None:
+        sizes = np.append(sizes, np.abs(program.hessian.diagonal()))
+    sizes = sizes[sizes > 0]
+    return float(_scale(sizes.min(), sizes.max())) if len(sizes) else 1.0
+
+
+def _scale(smallest: Floats, largest: Floats) -> Floats:
+    """By the geometric middle, so that a big M does not drown the rest of its row. Entries
+    that are next to nothing do not count."""
+    middle = np.sqrt(np.clip(smallest, 1e-8 * largest, largest)) * np.sqrt(largest)
+    return np.ldexp(1.0, 1 - np.frexp(np.where(middle > 0, middle, 1.0))[1])
