@@ -1,0 +1,1 @@
+"""Deterministic forms of a chance constraint, written once as arrays."""

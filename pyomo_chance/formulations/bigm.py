@@ -1,0 +1,80 @@
+"""The big-M form (exact): g(x, s) <= M dropped[s], with the dropped probability in budget."""
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats, widened
+from pyomo_chance.distributions.labels import numbers
+from pyomo_chance.errors import ChanceError
+from pyomo_chance.formulations.base import Formulation, Lowering, add_indicators, on_columns
+from pyomo_chance.problem import needs
+from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.extension import Extension
+from pyomo_chance.problem.size import require_formulation_fits
+from pyomo_chance.tightening.big_m import HUGE, BigM, derive_big_m, require_finite
+
+
+def write_bigm(
+    extension: Extension,
+    chance: ScenarioChance,
+    lowering: Lowering,
+    strengthen: bool = True,
+    bigm: Any = None,
+) -> None:
+    rows = chance.affine
+    nonzeros = rows.nonzeros + rows.count * (rows.height + 1)
+    require_formulation_fits(chance.name, "ccp.bigm", nonzeros, lowering.size_limit)
+    if bigm is not None:
+        values = _given(bigm, chance)
+        write_with_big_m(extension, chance, BigM(values, np.zeros(values.shape, bool), values))
+        return
+    problem = lowering.problem
+    big_m = derive_big_m(problem.base, chance, lowering.backends, strengthen, lowering.threads)
+    remedy = "No big-M can be derived for {row}, which can be violated without limit."
+    require_finite(big_m, problem, chance, remedy + " To set M yourself, pass bigm=.")
+    huge = np.argwhere(big_m.values > HUGE * big_m.sizes)
+    if len(huge):
+        scenario, row = huge[0]
+        lowering.warn(
+            f"M is {big_m.values[scenario, row]:.3g} for {chance.describe(row, scenario)}, so a "
+            "solver's integrality tolerance may let the row fail unseen. Tighten the bounds of "
+            "its variables, and check the result with evaluate(model)."
+        )
+    write_with_big_m(extension, chance, big_m)
+
+
+def write_with_big_m(extension: Extension, chance: ScenarioChance, big_m: BigM) -> None:
+    dropped = add_indicators(extension, chance)
+    # An M within rounding of zero is no real coefficient.
+    extension.big_m = np.where(big_m.values > 1e-11 * big_m.sizes, big_m.values, 0.0)
+    scenarios, rows = np.nonzero(~big_m.implied)
+    matrix, constants = chance.affine.select(scenarios, rows)
+    release = on_columns(dropped[scenarios], extension.big_m[scenarios, rows], extension.width)
+    extension.add_rows("rows", widened(matrix, extension.width) - release, upper=-constants)
+    if big_m.cuts:
+        cuts, limits = big_m.cut_rows(extension.width)
+        extension.add_rows("cuts", cuts, upper=limits)
+
+
+def _given(bigm: Any, chance: ScenarioChance) -> Floats:
+    shape = (chance.rows.count, chance.rows.height)
+    values = numbers(bigm, f"bigm= for {chance.name}")
+    if values.shape == shape[:1] and shape[1] == 1:
+        values = values[:, None]
+    if values.shape not in ((), shape[1:], shape) or values.min() < 0:
+        raise ChanceError(
+            f"bigm= for {chance.name} must be nonnegative: one number, one for each of its "
+            f"{shape[1]} rows, or a table of shape {shape}."
+        )
+    return np.array(np.broadcast_to(values, shape))
+
+
+BIGM = Formulation(
+    name="ccp.bigm",
+    summary="One binary a scenario, with a derived and strengthened M.",
+    kind="exact",
+    write=write_bigm,
+    needs=(needs.samplable, needs.affine_rows),
+    options=("strengthen", "bigm"),
+)

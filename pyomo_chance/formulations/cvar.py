@@ -1,0 +1,46 @@
+"""Rockafellar and Uryasev's CVaR approximation (safe), of each scenario's worst row:
+
+g(x, s) <= threshold + excess[s],  excess >= 0,  threshold + E[excess] / risk <= 0.
+"""
+
+import numpy as np
+
+from pyomo_chance.arrays import from_entries, widened
+from pyomo_chance.formulations.base import Formulation, Lowering, on_columns
+from pyomo_chance.problem import needs
+from pyomo_chance.problem.budget import Budget
+from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.extension import Extension
+from pyomo_chance.problem.size import require_formulation_fits
+
+
+def tail_probability(budget: Budget) -> float:
+    """The risk. Below the least likely scenario, CVaR is the worst case whatever the risk."""
+    probabilities = budget.probabilities
+    return max(budget.risk, float(probabilities[probabilities > 0].min()))
+
+
+def write_cvar(extension: Extension, chance: ScenarioChance, lowering: Lowering) -> None:
+    rows = chance.affine
+    nonzeros = rows.nonzeros + rows.count * (2 * rows.height + 1)
+    require_formulation_fits(chance.name, "ccp.cvar", nonzeros, lowering.size_limit)
+    threshold = extension.add_columns("threshold", 1)
+    excess = extension.add_columns("excess", rows.count, lower=0.0, per_scenario=True)
+    width = extension.width
+    scenarios, positions = rows.all_pairs()
+    allowance = on_columns(excess[scenarios], 1.0, width)
+    allowance += on_columns(np.repeat(threshold, len(scenarios)), 1.0, width)
+    matrix, constants = rows.select(scenarios, positions)
+    extension.add_rows("rows", widened(matrix, width) - allowance, upper=-constants)
+    weights = np.append(1.0, chance.budget.probabilities / tail_probability(chance.budget))
+    tail = from_entries(0, np.append(threshold, excess), weights, (1, width))
+    extension.add_rows("tail", tail, upper=0.0)
+
+
+CVAR = Formulation(
+    name="ccp.cvar",
+    summary="The CVaR of the worst row is at most zero.",
+    kind="safe",
+    write=write_cvar,
+    needs=(needs.samplable, needs.affine_rows),
+)

@@ -1,0 +1,24 @@
+"""The scenario approach (safe): g(x, s) <= 0 in every scenario."""
+
+from pyomo_chance.formulations.base import Formulation, Lowering
+from pyomo_chance.problem import needs
+from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.extension import Extension
+from pyomo_chance.problem.size import require_formulation_fits
+
+
+def write_scenario(extension: Extension, chance: ScenarioChance, lowering: Lowering) -> None:
+    rows = chance.affine
+    nonzeros = rows.nonzeros + rows.count * rows.height
+    require_formulation_fits(chance.name, "ccp.scenario", nonzeros, lowering.size_limit)
+    matrix, constants = rows.select(*rows.all_pairs())
+    extension.add_rows("rows", matrix, upper=-constants)
+
+
+SCENARIO = Formulation(
+    name="ccp.scenario",
+    summary="Every scenario holds.",
+    kind="safe",
+    write=write_scenario,
+    needs=(needs.samplable, needs.affine_rows),
+)

@@ -1,0 +1,1 @@
+"""Valid bounds on variables and rows."""
