@@ -1,0 +1,1 @@
+"""Speed and quality beside a baseline. Run one as `python -m benchmarks.<name>`."""

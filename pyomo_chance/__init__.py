@@ -1,0 +1,29 @@
+"""Chance constraints for Pyomo. Importing this package registers its transformations and solvers.
+
+The names in __all__ are public. Everything in the subpackages is internal.
+"""
+
+from pyomo_chance import _startup  # noqa: F401
+
+# isort: split
+from pyomo_chance.analysis.evaluate import evaluate
+from pyomo_chance.compiler.expectation import expectation
+from pyomo_chance.distributions.normal import Moments, Normal
+from pyomo_chance.distributions.sampler import Sampler
+from pyomo_chance.distributions.scenarios import Scenarios
+from pyomo_chance.errors import ChanceError
+from pyomo_chance.modeling.chance_constraint import ChanceConstraint
+from pyomo_chance.modeling.random_param import RandomParam
+from pyomo_chance.plugins import contrib, transformations  # noqa: F401
+
+__all__ = [
+    "ChanceConstraint",
+    "ChanceError",
+    "Moments",
+    "Normal",
+    "RandomParam",
+    "Sampler",
+    "Scenarios",
+    "evaluate",
+    "expectation",
+]

@@ -1,0 +1,102 @@
+"""evaluate: how likely each chance constraint is to hold at the variables' current values."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_chance.arrays import Floats
+from pyomo_chance.compiler.model import CompiledModel, compile_for_evaluation, require_concrete
+from pyomo_chance.distributions.laws import Distribution, Law, ScenarioLaw
+from pyomo_chance.distributions.scenarios import Scenarios
+from pyomo_chance.errors import ChanceError, suggest
+from pyomo_chance.methods.options import fraction, whole
+from pyomo_chance.modeling.chance_constraint import chance_constraints
+from pyomo_chance.modeling.level import complement
+from pyomo_chance.modeling.random_param import RandomParam
+from pyomo_chance.problem.chance import Chance, ScenarioChance
+from pyomo_chance.problem.formulas import Estimate
+from pyomo_chance.problem.problem import EVALUATING
+
+SAMPLES = 100_000
+
+
+def evaluate(
+    model: Any,
+    data: Mapping[Any, Any] | None = None,
+    samples: int = SAMPLES,
+    seed: int = 0,
+    confidence: float = 0.95,
+) -> Any:
+    """A DataFrame by constraint name, with columns required, probability, lower and upper.
+
+    The probability is exact where a formula exists. Otherwise it is counted, on the scenarios
+    or on `samples` fresh draws, with a Clopper-Pearson interval at `confidence`. `data` maps
+    names of random parameters to held-out scenarios.
+    """
+    samples = whole(SAMPLES).value(samples, "samples", "evaluate")
+    seed = whole(0, least=0).value(seed, "seed", "evaluate")
+    confidence = fraction(0.95).value(confidence, "confidence", "evaluate")
+    compiled, x = compile_at_current_point(model, data)
+    estimates = [
+        (chance, estimate(chance, x, samples, seed)) for chance in compiled.chances_in_order()
+    ]
+    return probability_table([(c.name, c.risk, e) for c, e in estimates], confidence)
+
+
+def estimate(chance: Chance, x: Floats, samples: int, seed: int) -> Estimate:
+    if isinstance(chance, ScenarioChance):
+        return chance.estimate(x)
+    return chance.estimate(x, samples, (seed, EVALUATING))
+
+
+def probability_table(entries: Iterable[tuple[str, float, Estimate]], confidence: float) -> Any:
+    """From each constraint's name, risk and estimate."""
+    import pandas as pd
+
+    rows = {name: (complement(r), e.probability, *e.interval(confidence)) for name, r, e in entries}
+    columns = ["required", "probability", "lower", "upper"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns, dtype=float)
+    return table.rename_axis("constraint")
+
+
+def compile_at_current_point(
+    model: Any, data: Mapping[Any, Any] | None, constraints: list[Any] | None = None
+) -> tuple[CompiledModel, Floats]:
+    require_concrete(model)
+    held_out = _held_out_laws(model, data)
+    compiled = compile_for_evaluation(constraints or chance_constraints(model), held_out)
+    for chance in compiled.problem.all_chances:
+        rows = chance.origin if isinstance(chance, ScenarioChance) else chance.rows
+        laws = rows.laws if rows else {}
+        left = [n for n, law in laws.items() if isinstance(law, ScenarioLaw) and n not in held_out]
+        if left and len(left) < len(laws) and held_out.keys() & laws.keys():
+            raise ChanceError(
+                f"{chance.name}: data= replaces some of its parameters but not {left[0]}. "
+                "Scenarios are paired row by row, so pass held-out rows for that one too."
+            )
+    for variable in compiled.variables:
+        if variable.value is None:
+            raise ChanceError(f"{variable.name} has no value. Solve the model, or set it, first.")
+    return compiled, np.array([variable.value for variable in compiled.variables], dtype=float)
+
+
+def _held_out_laws(model: Any, data: Mapping[Any, Any] | None) -> dict[str, Law]:
+    if data is None:
+        return {}
+    if not isinstance(data, Mapping):
+        raise ChanceError("data= maps parameter names to scenarios, as in {'r': table}.")
+    everything = model.model().component_objects(pyo.Param)
+    params = {param.name: param for param in everything if isinstance(param, RandomParam)}
+    laws = {}
+    for key, given in data.items():
+        name = getattr(key, "name", key)
+        if name not in params:
+            raise ChanceError(f"data=: {name!r} is no RandomParam. {suggest(name, params)}")
+        try:
+            distribution = given if isinstance(given, Distribution) else Scenarios(given)
+        except ChanceError as error:
+            raise ChanceError(f"data= for {name}: {error}") from None
+        laws[name] = distribution._bind(params[name]._layout())
+    return laws

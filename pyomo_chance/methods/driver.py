@@ -1,0 +1,31 @@
+"""Runs one method on one problem, and judges what came of it."""
+
+from pyomo_chance.arrays import Floats
+from pyomo_chance.backends.clock import Stopped
+from pyomo_chance.methods.run import Method, Run, Stop
+
+
+def drive(method: Method, run: Run, start: Floats | None = None) -> Stop:
+    """Samples if the method needs that, and survives the time limit and Ctrl-C."""
+    try:
+        if method.samples is not None and run.problem.laws:
+            sample(run, method.samples)
+        if method.samples is not None or not run.problem.laws:
+            run.offer(start)
+        stop = method.solve(run)
+    except Stopped:
+        return Stop.CLOCK
+    except KeyboardInterrupt:
+        run.clock.interrupt()
+        return Stop.CLOCK
+    if stop is Stop.INFEASIBLE and run.x is not None:  # within the tolerance, there is a point
+        return Stop.FINISHED
+    return Stop.CLOCK if stop is Stop.FINISHED and run.clock.expired else stop
+
+
+def sample(run: Run, default: int) -> None:
+    options = run.options
+    count = options["samples"] or default
+    names = ", ".join(law.name for law in run.problem.laws)
+    run.problem = run.problem.sampled(count, options["seed"], options["size_limit"])
+    run.note(f"Drew {count:,} samples with seed {options['seed']} for {names}.")

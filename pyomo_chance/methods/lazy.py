@@ -1,0 +1,93 @@
+"""Solves a program whose rows are added only as they are found to be violated."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats, Ints
+from pyomo_chance.backends.base import Backend, Solution, Status
+from pyomo_chance.backends.clock import Stopped
+from pyomo_chance.methods.run import Run
+from pyomo_chance.problem.program import Program
+
+# The boxes in which rows are sought while too few of them bound the program.
+_RADII = (1e3, 1e6)
+
+
+class Separator(Protocol):
+    def separate(self, backend: Backend, point: Floats) -> int:
+        """Adds rows that the point violates, and says how many."""
+
+    def complete(self, backend: Backend) -> int:
+        """Adds all rows that are missing."""
+
+
+class LazyProgram:
+    """Integers are relaxed until they are required, so that most rows are found cheaply."""
+
+    def __init__(self, run: Run, program: Program) -> None:
+        self._run = run
+        self._integer = program.integer
+        self.backend = run.backends.open(program.relaxed())
+        self.separators: Sequence[Separator] = ()
+
+    def solve(self, step: str | None = None) -> Solution:
+        """With all rows that matter. Rounds are logged as `step`."""
+        solution = self._rounds(step)
+        if solution.status is Status.UNBOUNDED:
+            solution = self._close_in(step)
+        return solution
+
+    def require_integers(self) -> None:
+        if self._integer.any():
+            program = self.backend.program
+            integer = np.append(self._integer, np.zeros(program.width - len(self._integer), bool))
+            self.backend = self._run.backends.open(replace(program, integer=integer))
+
+    def _rounds(self, step: str | None) -> Solution:
+        while True:
+            solution = self.backend.solve(gap=self._run.options["rel_gap"] / 10)
+            if solution.status is Status.STOPPED:
+                self._run.offer(solution)
+                raise Stopped
+            if solution.x is None:
+                return solution
+            added = sum(part.separate(self.backend, solution.x) for part in self.separators)
+            if step:
+                self._run.offer(solution)
+                objective = self._run.problem.sign * solution.value
+                self._run.log(step, objective=objective, rows=self.backend.height)
+            if not added:
+                return solution
+
+    def _close_in(self, step: str | None) -> Solution:
+        program = self.backend.program
+        columns = np.arange(len(self._integer))
+        lower, upper = program.lower[columns], program.upper[columns]
+        centre = program.near_origin[columns]
+        for radius in _RADII:
+            self.backend.set_bounds(
+                columns, np.maximum(lower, centre - radius), np.minimum(upper, centre + radius)
+            )
+            self._rounds(None)
+            self.backend.set_bounds(columns, lower, upper)
+            solution = self._rounds(step)
+            if solution.status is not Status.UNBOUNDED:
+                return solution
+        for part in self.separators:
+            part.complete(self.backend)
+        return self._rounds(step)
+
+
+def most_violated(violations: Floats, per_row: int) -> tuple[Ints, Ints]:
+    """Pairs with a positive violation: the worst `per_row` scenarios of each row."""
+    if per_row == 1:
+        scenarios = violations.argmax(axis=0)[None]
+    else:
+        skipped = max(len(violations) - per_row, 0)
+        scenarios = np.argpartition(violations, skipped, axis=0)[skipped:]
+    rows = np.broadcast_to(np.arange(violations.shape[1]), scenarios.shape)
+    violated = violations[scenarios, rows] > 0
+    return scenarios[violated], rows[violated]

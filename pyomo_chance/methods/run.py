@@ -1,0 +1,161 @@
+"""The state of one solve: the best checked point, the best valid bound, the clock and the log."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats
+from pyomo_chance.backends.base import Solution
+from pyomo_chance.backends.clock import Clock, Stopped
+from pyomo_chance.backends.registry import Backends
+from pyomo_chance.formulations.base import Lowering, all_cores
+from pyomo_chance.methods.options import Option
+from pyomo_chance.problem.needs import Need
+from pyomo_chance.problem.problem import Problem
+
+
+class Stop(Enum):
+    """Why a method ended. Whether its point is optimal follows from the bound alone."""
+
+    FINISHED = "finished"  # with no claim
+    CONVERGED = "converged"  # to a local optimum
+    ITERATIONS = "iterations"
+    INFEASIBLE = "infeasible"  # proven of the problem itself, as is UNBOUNDED
+    UNBOUNDED = "unbounded"
+    CLOCK = "clock"  # methods may raise Stopped instead
+
+
+@dataclass
+class Run:
+    """Values and bounds are those of the minimization; the log shows the user's sense."""
+
+    problem: Problem
+    options: Mapping[str, Any]
+    backends: Backends
+    listener: Callable[[Mapping[str, Any] | str], None] = lambda entry: None
+    x: Floats | None = None
+    value: float = math.inf
+    bound: float = -math.inf
+    history: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    # Further attributes of results.chance. A function is called on first use.
+    details: dict[str, Any] = field(default_factory=dict)
+    started: Clock = field(default_factory=Clock)
+
+    @property
+    def clock(self) -> Clock:
+        return self.backends.clock
+
+    @property
+    def threads(self) -> int:
+        return self.options["threads"] or all_cores()
+
+    @property
+    def lowering(self) -> Lowering:
+        return Lowering(self.problem, self.backends, self.options["size_limit"], self.threads)
+
+    def offer(self, candidate: Floats | Solution | None) -> bool:
+        """Keeps the point if it is the best so far and passes the check; says whether it did.
+
+        Columns beyond the problem's own are ignored.
+        """
+        base = self.problem.base
+        x = candidate.x if isinstance(candidate, Solution) else candidate
+        if x is None:
+            return False
+        x = x[: base.width]
+        x = np.clip(np.where(base.integer, np.round(x), x), base.lower, base.upper) + 0.0
+        value = base.objective(x)
+        if not (-math.inf < value < self.value and self.problem.holds(x)):
+            return False
+        self.x, self.value = x, value
+        return True
+
+    def raise_bound(self, bound: float) -> None:
+        """It must be valid for all feasible points, or at least for those better than `value`."""
+        if bound > self.bound:
+            self.bound = bound
+
+    @property
+    def cutoff(self) -> float:
+        """A bound that reaches this closes the gap."""
+        if self.x is None:
+            return math.inf
+        return self.value - self.options["rel_gap"] * abs(self.value) - self._rounding(self.x)
+
+    def _rounding(self, x: Floats) -> float:
+        """The gap that solvers' own accuracy leaves, which matters where the optimum is zero."""
+        base = self.problem.base
+        sizes = np.abs(base.cost)
+        if base.hessian is not None:
+            sizes = sizes + abs(base.hessian) @ np.abs(x) + np.abs(base.hessian.diagonal())
+        least = sizes[sizes > 0].min() if sizes.any() else 1.0
+        return 1e-8 * float(sizes @ np.abs(x) + least)
+
+    @property
+    def is_closed(self) -> bool:
+        return self.x is not None and self.bound >= self.cutoff
+
+    @property
+    def gap(self) -> float:
+        """Relative to the value."""
+        if self.x is None or self.value - self.bound <= self._rounding(self.x):
+            return math.inf if self.x is None else 0.0
+        return (self.value - self.bound) / abs(self.value) if self.value else math.inf
+
+    def log(self, step: str, **figures: Any) -> None:
+        """One line of the history, and of the log under tee=True."""
+        sign = self.problem.sign
+        line = {
+            "time": self.started.elapsed,
+            "step": step,
+            "incumbent": math.nan if self.x is None else sign * self.value,
+            "bound": sign * min(self.bound, self.value),
+            "gap": self.gap,
+            **figures,
+        }
+        self.history.append(line)
+        self.listener(line)
+
+    def note(self, text: str) -> None:
+        """A sentence for the log and results.chance, such as what was chosen and why."""
+        self.notes.append(text)
+        self.listener(text)
+
+    @contextmanager
+    def for_at_most(self, seconds: float) -> Iterator[None]:
+        """Ends the block quietly after `seconds`. Back ends opened in it keep that limit."""
+        outer = self.backends
+        self.backends = replace(outer, clock=outer.clock.limited(seconds))
+        try:
+            yield
+        except Stopped:
+            outer.clock.check()
+        finally:
+            self.backends = outer
+
+    def on(self, problem: Problem, **options: Any) -> "Run":
+        """A run on another problem that shares this one's clock, and logs nothing."""
+        return Run(problem, {**self.options, **options}, self.backends, started=self.started)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A solver that is registered by name."""
+
+    name: str
+    summary: str
+    solve: Callable[[Run], Stop]
+    needs: tuple[Need, ...]
+    options: Mapping[str, Option] = field(default_factory=dict)
+    # The draws that replace a distribution by default; None if it takes distributions as they are.
+    samples: int | None = None
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return {name: option.default for name, option in self.options.items()}

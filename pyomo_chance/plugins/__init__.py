@@ -1,0 +1,1 @@
+"""The transformations and solvers that Pyomo's factories hand out."""

@@ -1,0 +1,192 @@
+"""Registers each formulation as a transformation."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentSet
+from pyomo.core.base.component import ComponentBase
+from pyomo.gdp import Disjunct
+
+from pyomo_chance.arrays import from_entries
+from pyomo_chance.backends.config import load_config
+from pyomo_chance.backends.registry import Backends
+from pyomo_chance.compiler.model import CompiledModel, compile_for_lowering, require_concrete
+from pyomo_chance.compiler.writer import write_extension
+from pyomo_chance.errors import ChanceError, logger
+from pyomo_chance.formulations.base import Formulation, Lowering, all_cores
+from pyomo_chance.formulations.catalog import FORMULATIONS
+from pyomo_chance.methods.options import COMMON_OPTIONS, Option, flag, resolve, whole
+from pyomo_chance.modeling.chance_constraint import ChanceConstraintData, chance_constraints
+from pyomo_chance.plugins.fit import require_fit
+from pyomo_chance.problem.extension import Extension
+
+_ANYTHING = Option(None, "", lambda given: given)
+_SHARED_OPTIONS = {
+    "targets": _ANYTHING,
+    "samples": whole(1000),
+    **{name: COMMON_OPTIONS[name] for name in ("seed", "threads", "config", "size_limit")},
+}
+_OWN_OPTIONS = {
+    "strengthen": flag(True),
+    "bigm": _ANYTHING,
+}
+
+
+class ChanceTransformation(pyo.Transformation):
+    """Everything is computed before the model is touched, so an error leaves it as it was."""
+
+    formulation: Formulation
+
+    def _create_using(self, model: Any, **keywords: Any) -> Any:
+        require_concrete(model)
+        clone = model.clone()
+        self._apply_to(clone, **{key: _by_name(value, model) for key, value in keywords.items()})
+        return clone
+
+    def _apply_to(self, model: Any, **keywords: Any) -> None:
+        formulation = self.formulation
+        own = {name: _OWN_OPTIONS[name] for name in formulation.options}
+        options = resolve(keywords, _SHARED_OPTIONS | own, formulation.name)
+        require_concrete(model)
+        constraints = _targets(model, options["targets"])
+        if not constraints:
+            return
+        compiled = compile_for_lowering(model, constraints, formulation.replaces_objective)
+        require_fit(formulation, compiled.problem)
+        if formulation.replaces_objective:
+            _require_replaceable(model, compiled, formulation.name)
+        warnings = _mutable_warnings(compiled, formulation.name)
+        problem = compiled.problem
+        if formulation.uses_scenarios and problem.laws:
+            warnings.append(
+                f"{formulation.name} needs scenarios, so it drew {options['samples']:,} samples "
+                f"with seed {options['seed']} for {', '.join(law.name for law in problem.laws)}. "
+                "The result holds for that sample; check it with evaluate(model)."
+            )
+            problem = problem.sampled(options["samples"], options["seed"], options["size_limit"])
+        backends, threads = Backends(load_config(options["config"])), options["threads"]
+        limit = options["size_limit"]
+        lowering = Lowering(problem, backends, limit, threads or all_cores(), warnings.append)
+        compiled = replace(compiled, problem=problem)
+        made = []
+        for constraint, chance in zip(constraints, compiled.chances_in_order()):
+            extension = Extension(problem.base.width)
+            own_values = {name: _value_for(constraint, options[name], model) for name in own}
+            formulation.write(extension, chance, lowering, **own_values)
+            made.append((constraint, extension, getattr(chance, "labels", None)))
+        _install(made, compiled)
+        for warning in warnings:
+            logger.warning(warning)
+
+
+def _install(made: list[tuple[Any, Extension, Any]], compiled: CompiledModel) -> None:
+    _keep_variables_in_sight([extension for _, extension, _ in made], compiled)
+    written = [write_extension(e, compiled.variables, labels) for _, e, labels in made]
+    for (constraint, extension, _), (block, columns) in zip(made, written):
+        constraint.del_component("untransformed")
+        constraint.add_component("formulation", block)
+        constraint._big_m = extension.big_m
+        if extension.objective is not None:
+            sign, sense = compiled.problem.sign, compiled.objective.sense
+            block.objective = pyo.Objective(expr=sign * columns[extension.objective], sense=sense)
+            compiled.objective.deactivate()
+
+
+def _keep_variables_in_sight(extensions: list[Extension], compiled: CompiledModel) -> None:
+    """A solver gives no value to a variable whose rows were all left out, so a bound of it is
+    repeated as a row."""
+    base = compiled.problem.base
+    unseen = np.arange(base.width) < compiled.chance_width
+    unseen[base.matrix.indices] = False
+    for extension in extensions:
+        matrices = [rows.matrix for rows in extension.rows.values()]
+        for matrix in matrices + [cone.matrix for cone in extension.cones]:
+            unseen[matrix.indices[matrix.indices < base.width]] = False
+    columns = np.flatnonzero(unseen & (np.isfinite(base.lower) | np.isfinite(base.upper)))
+    if len(columns):
+        bounds = from_entries(np.arange(len(columns)), columns, 1.0, (len(columns), base.width))
+        extensions[0].add_rows("bounds", bounds, base.lower[columns], base.upper[columns])
+
+
+def _targets(model: Any, targets: Any) -> list[ChanceConstraintData]:
+    """The untransformed, active chance constraints in or below the targets."""
+    if targets is None or isinstance(targets, ComponentBase | str | pyo.ComponentUID):
+        targets = [model if targets is None else targets]
+    found: dict[int, ChanceConstraintData] = {}
+    for target in targets:
+        component = _component(model, target, "targets=")
+        if component.ctype not in (pyo.Block, Disjunct):
+            raise ChanceError(f"targets=: {component.name} is no ChanceConstraint or Block.")
+        for block in component.values() if component.is_indexed() else [component]:
+            found |= {id(c): c for c in chance_constraints(block, (pyo.Block, Disjunct))}
+    return [c for c in found.values() if c.transformation_block is None]
+
+
+def _component(model: Any, given: Any, option: str) -> Any:
+    component = model.find_component(given) if isinstance(given, str | pyo.ComponentUID) else given
+    block = component if isinstance(component, ComponentBase) else None
+    while block is not None and block is not model:
+        block = block.parent_block()
+    if block is None:
+        raise ChanceError(f"{option}: {getattr(given, 'name', given)} is not part of this model.")
+    return component
+
+
+def _by_name(value: Any, model: Any) -> Any:
+    """An option with its components replaced by names that also work on a clone."""
+    if isinstance(value, ComponentBase):
+        component = _component(model, value, "targets=")
+        return None if component is model else pyo.ComponentUID(component, context=model)
+    if isinstance(value, Mapping):
+        return {_by_name(key, model): entry for key, entry in value.items()}
+    if isinstance(value, list | tuple | set | ComponentSet):
+        parts = [_by_name(part, model) for part in value]
+        return None if any(part is None for part in parts) else parts
+    return value
+
+
+def _value_for(constraint: Any, value: Any, model: Any) -> Any:
+    """A mapping gives an option for some constraints only, with None as the key of the rest."""
+    if not isinstance(value, Mapping):
+        return value
+    entries = {
+        id(key if key is None else _component(model, key, "bigm=")): entry
+        for key, entry in value.items()
+    }
+    owners = (constraint, constraint.parent_component(), None)
+    return next((entries[id(owner)] for owner in owners if id(owner) in entries), None)
+
+
+def _mutable_warnings(compiled: CompiledModel, name: str) -> list[str]:
+    read = list(compiled.mutable_params[:5])
+    for constraint in compiled.constraints:
+        declaration = constraint._declaration
+        if declaration.level.is_mutable:
+            read.append(str(declaration.level.given))
+        read += [w.name for w in declaration.weights or () if isinstance(w, ComponentBase)][:1]
+    if not read:
+        return []
+    return [
+        f"{name} read the mutable Params {', '.join(list(dict.fromkeys(read))[:8])} once. Later "
+        "changes to them will not reach the result: transform a fresh clone, or use a ccp solver."
+    ]
+
+
+def _require_replaceable(model: Any, compiled: CompiledModel, name: str) -> None:
+    if compiled.objective is None:
+        raise ChanceError(f"{name} rewrites the objective, and the model has none. Use ccp.hull.")
+    constraint = compiled.constraints[0]
+    if not any(other is constraint for other in chance_constraints(model)):
+        raise ChanceError(
+            f"{constraint.name} stands in a Disjunct, where {name} cannot replace the objective. "
+            "Use ccp.hull."
+        )
+
+
+for _formulation in FORMULATIONS:
+    pyo.TransformationFactory.register(_formulation.name, doc=_formulation.summary)(
+        type("ChanceTransformation", (ChanceTransformation,), {"formulation": _formulation})
+    )
