@@ -1,0 +1,81 @@
+"""The one map over a concurrent.futures.Executor, which runs subproblems side by side.
+
+The executor may be a process pool or a cluster's. So a task is a top-level function of picklable
+data: its own scenarios, and no live solver, Clock or closure. How work is split never depends on
+the executor, so neither do the results.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pyomo_chance.arrays import Ints
+from pyomo_chance.backends.clock import Clock, Stopped
+from pyomo_chance.backends.config import Config
+from pyomo_chance.backends.registry import Backends
+
+Result = TypeVar("Result")
+
+_MOST_CHUNKS = 64
+_POLL_SECONDS = 0.05
+
+
+def chunks(count: int, least: int = 16) -> list[Ints]:
+    """range(count) in consecutive parts, of at least `least` where there are that many."""
+    parts = max(1, min(_MOST_CHUNKS, count // least))
+    return np.array_split(np.arange(count), parts) if count else []
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`executor` is the user's, and is left open. Without one, tasks run on `threads` threads."""
+
+    backends: Backends = field(default_factory=Backends)
+    threads: int = 1
+    executor: Executor | None = None
+
+    def map(self, task: Callable[..., Result], jobs: Iterable[tuple[Any, ...]]) -> list[Result]:
+        """task(backends, *job) for each job, in order. Raises Stopped if the clock runs out."""
+        self.backends.clock.check()
+        jobs = list(jobs)
+        if self.executor is not None:
+            deadline = time.time() + self.backends.clock.remaining
+            shared = (task, dict(self.backends.config), deadline)
+            return self._gather([self.executor.submit(_remotely, *shared, _Job(j)) for j in jobs])
+        if min(self.threads, len(jobs)) <= 1:
+            return [task(self.backends, *job) for job in jobs]
+        with ThreadPoolExecutor(min(self.threads, len(jobs))) as pool:
+            return self._gather([pool.submit(task, self.backends, *job) for job in jobs])
+
+    def _gather(self, futures: list[Any]) -> list[Any]:
+        """Waits in short steps, so that this thread sees Ctrl-C."""
+        try:
+            while True:
+                done, pending = wait(futures, _POLL_SECONDS, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                if not pending:
+                    return [future.result() for future in futures]
+                if self.backends.clock.expired:
+                    raise Stopped
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Keeps Dask from reading the arguments as a graph of its own tasks."""
+
+    arguments: tuple[Any, ...]
+
+
+def _remotely(task: Callable[..., Result], config: Config, deadline: float, job: _Job) -> Result:
+    """A Clock cannot travel, so the task gets a new one that ends at the same time of day."""
+    clock = Clock(max(0.0, deadline - time.time()) if math.isfinite(deadline) else None)
+    return task(Backends(config, clock), *job.arguments)
