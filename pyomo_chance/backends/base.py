@@ -14,6 +14,7 @@ from pyomo_chance.arrays import Floats, Ints, Matrix, entry_rows, filled, stacke
 from pyomo_chance.backends.clock import Clock
 from pyomo_chance.backends.scaling import objective_scale, rescaled, row_scales, scaled_rows
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.problem.nonlinear import NonlinearRows
 from pyomo_chance.problem.program import Program
 
 
@@ -34,6 +35,7 @@ class Solution:
     bound: float = -math.inf
     # The objective's rate of change with each linear row's binding side: <= 0 at an upper one.
     duals: Floats | None = None
+    nonlinear_duals: Floats | None = None  # likewise, from a local NLP solver
 
 
 class Backend(ABC):
@@ -89,7 +91,8 @@ class Backend(ABC):
             return Solution(raw.status, bound=math.inf)
         duals = None if raw.duals is None else raw.duals * self._row_scales / self._cost_scale
         value, bound = raw.value / self._cost_scale, raw.bound / self._cost_scale
-        return Solution(raw.status, raw.x, value, min(bound, value), duals)
+        curved = None if raw.nonlinear_duals is None else raw.nonlinear_duals / self._cost_scale
+        return Solution(raw.status, raw.x, value, min(bound, value), duals, curved)
 
     def _solve_without_columns(self) -> Solution:
         program, x = self._program, np.zeros(0)
@@ -112,6 +115,11 @@ class Backend(ABC):
         )
         self._rows_added(matrix, lower, upper)
         return np.arange(self.height - len(scales), self.height)
+
+    def add_nonlinear(self, rows: NonlinearRows) -> None:
+        """For a back end that was opened for a nonlinear class."""
+        self._settled = replace(self._settled, nonlinear=(*self._settled.nonlinear, rows))
+        self._edits.add("structure")
 
     def add_columns(self, cost: Floats, lower: Any, upper: Any, entries: Any = None) -> Ints:
         """Continuous columns, with `entries` (a row each) in the existing rows."""

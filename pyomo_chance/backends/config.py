@@ -22,6 +22,8 @@ BUILT_IN = {
     "piqp": ("LP", "QP"),
     "clarabel": ("LP", "QP", "SOCP"),
     "scip": CLASSES,
+    "ipopt": ("NLP",),
+    "slsqp": ("NLP",),
 }
 # Marks a solver of Pyomo's whose name a built-in one has too.
 PYOMO_PREFIX = "pyomo:"

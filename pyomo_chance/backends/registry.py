@@ -12,7 +12,14 @@ from pyomo_chance.errors import ChanceError
 from pyomo_chance.problem.program import Program
 
 # The library that each built-in back end needs. Its module has its name, and so has its class.
-_LIBRARIES = {"highs": "highspy", "piqp": "piqp", "clarabel": "clarabel", "scip": "pyscipopt"}
+_LIBRARIES = {
+    "highs": "highspy",
+    "piqp": "piqp",
+    "clarabel": "clarabel",
+    "scip": "pyscipopt",
+    "ipopt": "cyipopt",
+    "slsqp": "scipy",
+}
 
 
 def class_of(program: Program) -> str:

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_chance.problem.expression import FUNCTIONS, Node
+from pyomo_chance.problem.expression import FUNCTIONS, UNIT, Node
 
-UNIT = Node("constant", value=1.0)
 # (feature, basis) -> coefficient. A basis holds data only where the two do not factor.
 Form = dict[tuple[Node, Node], float]
 CONSTANT = (UNIT, UNIT)

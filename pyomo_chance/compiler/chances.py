@@ -14,10 +14,11 @@ from pyomo_chance.errors import ChanceError
 from pyomo_chance.modeling.chance_constraint import ChanceConstraintData
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import Chance, ScenarioChance, chance_of
+from pyomo_chance.problem.curved_rows import ListedRows
 from pyomo_chance.problem.expression import Node, leaves
 from pyomo_chance.problem.factored_rows import ONE, Terms
 from pyomo_chance.problem.random_rows import RandomRows
-from pyomo_chance.problem.scenario_rows import StackedRows
+from pyomo_chance.problem.scenario_rows import ScenarioRows, StackedRows
 
 
 @dataclass(frozen=True)
@@ -36,17 +37,17 @@ class WalkedChance:
 
         return cls(constraint, [list(map(form, rows)) for rows in constraint._declaration.rows])
 
-    def compiled(self, laws: Mapping[str, Law], width: int) -> Chance:
+    def compiled(self, walker: Walker) -> Chance:
         constraint, declaration = self.constraint, self.constraint._declaration
         relations = [row.relation for row in max(declaration.rows, key=len)]
         if declaration.scenarios is None:
-            rows = _random_rows(constraint.name, self.forms[0], laws, width)
+            rows = _random_rows(constraint.name, self.forms[0], walker.laws, len(walker.variables))
             return chance_of(rows, constraint.risk, relations)
         budget = Budget(declaration.probabilities(constraint.name), constraint.risk)
-        stacked = self._stacked(width)
+        stacked = self._stacked(walker)
         return ScenarioChance(constraint.name, stacked, budget, relations, declaration.scenarios)
 
-    def _stacked(self, width: int) -> StackedRows:
+    def _stacked(self, walker: Walker) -> ScenarioRows:
         """A scenario with fewer rows than others repeats its first, which changes nothing."""
         height = max(map(len, self.forms))
         forms = [form for rows in self.forms for form in rows + rows[:1] * (height - len(rows))]
@@ -56,8 +57,9 @@ class WalkedChance:
                 f"{name} has scenarios= and also the random parameter {random[0]}. Use one of "
                 "the two: index that data by scenario too, or leave scenarios= out."
             )
+        width = len(walker.variables)
         if not all(map(is_affine, forms)):
-            raise ChanceError(f"{name} has a row that is not affine in the variables.")
+            return ListedRows(tuple(map(walker.algebra.node, forms)), len(self.forms), width)
         return StackedRows(*linear_rows(forms, width), len(self.forms))
 
 

@@ -10,15 +10,17 @@ import pyomo.environ as pyo
 
 from pyomo_chance.compiler.algebra import Form, is_affine
 from pyomo_chance.compiler.chances import WalkedChance, linear_rows, random_params
-from pyomo_chance.compiler.quadratic import is_semidefinite, split_quadratic
 from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.modeling.chance_constraint import ChanceConstraintData, chance_constraints
 from pyomo_chance.modeling.guard import Guard
 from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance
+from pyomo_chance.problem.expression import weighted_sum
+from pyomo_chance.problem.nonlinear import ExpressionRows
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.program import NonlinearRows, Program
+from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.quadratic import is_semidefinite, split_quadratic
 
 # What a solver reads, or may pass over without changing the problem.
 _READABLE = {
@@ -175,15 +177,15 @@ def _assemble(
 ) -> CompiledModel:
     variables, width = walker.variables, len(walker.variables)
     sign = -1.0 if objective is not None and objective.sense == pyo.maximize else 1.0
-    program = _with_objective(_box(variables), {key: sign * w for key, w in cost.items()}, walker)
+    program = _with_objective(_box(variables), {key: sign * w for key, w in cost.items()})
     linear = [row for row in rows if is_affine(row.form)]
     matrix, constants = linear_rows([row.form for row in linear], width)
     lower, upper = _sides(linear)
     program = program.with_rows(matrix, lower - constants, upper - constants)
     if curved := [row for row in rows if not is_affine(row.form)]:
         expressions = tuple(walker.algebra.node(row.form) for row in curved)
-        program = replace(program, nonlinear=(NonlinearRows(expressions, *_sides(curved)),))
-    chances = [chance.compiled(walker.laws, width) for chance in walked]
+        program = replace(program, nonlinear=(ExpressionRows(expressions, *_sides(curved)),))
+    chances = [chance.compiled(walker) for chance in walked]
     problem = Problem(
         program,
         tuple(chance for chance in chances if isinstance(chance, ScenarioChance)),
@@ -217,13 +219,14 @@ def _box(variables: list[Any]) -> Program:
     return replace(box, integer=np.array(integer, dtype=bool))
 
 
-def _with_objective(program: Program, cost: Form, walker: Walker) -> Program:
-    parts = split_quadratic(cost, program.width)
+def _with_objective(program: Program, cost: Form) -> Program:
+    parts = split_quadratic({basis: weight for (_, basis), weight in cost.items()}, program.width)
+    rest = weighted_sum(list(parts.rest), list(parts.rest.values()))
     return replace(
         program,
         cost=parts.linear,
         offset=float(parts.constant),
         hessian=parts.hessian,
         convex_hessian=parts.hessian is None or is_semidefinite(parts.hessian),
-        nonlinear_cost=walker.algebra.node(parts.rest) if parts.rest else None,
+        nonlinear_cost=rest if parts.rest else None,
     )

@@ -15,7 +15,8 @@ from scipy import sparse
 from pyomo_chance.arrays import Floats, Matrix
 from pyomo_chance.problem.expression import SMOOTH_FUNCTIONS, Node, fold
 from pyomo_chance.problem.extension import Columns, Extension, Rows
-from pyomo_chance.problem.program import Cone, NonlinearRows, Program
+from pyomo_chance.problem.nonlinear import NonlinearRows
+from pyomo_chance.problem.program import Cone, Program
 
 PYOMO_FUNCTIONS: dict[str, Any] = {
     **{name: getattr(pyo, name) for name in (*SMOOTH_FUNCTIONS, "floor", "ceil")},

@@ -7,13 +7,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pyomo_chance.arrays import Ints, from_entries
+from pyomo_chance.arrays import Ints, Matrix, from_entries, widened
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.curved_rows import CurvedRows, PairRows
 from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.needs import Need
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.scenario_rows import AffineRows, ScenarioRows
 from pyomo_chance.problem.size import SIZE_LIMIT
 
 
@@ -72,3 +74,14 @@ def add_indicators(extension: Extension, chance: ScenarioChance) -> Ints:
 def on_columns(columns: Any, values: Any, width: int) -> Any:
     """A matrix whose row k holds values[k] in columns[k]."""
     return from_entries(np.arange(len(columns)), columns, values, (len(columns), width))
+
+
+def add_scenario_rows(
+    extension: Extension, rows: ScenarioRows, pairs: tuple[Ints, Ints], allowance: Matrix
+) -> None:
+    """The group `rows`: each pair's row is at most its row of allowance @ x."""
+    if isinstance(rows, CurvedRows):
+        extension.nonlinear["rows"] = PairRows(rows, *pairs, allowance)
+    elif isinstance(rows, AffineRows):
+        matrix, constants = rows.select(*pairs)
+        extension.add_rows("rows", widened(matrix, extension.width) - allowance, upper=-constants)

@@ -4,15 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, widened
+from pyomo_chance.arrays import Floats
 from pyomo_chance.distributions.labels import numbers
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.formulations.base import Formulation, Lowering, add_indicators, on_columns
+from pyomo_chance.formulations.base import (
+    Formulation,
+    Lowering,
+    add_indicators,
+    add_scenario_rows,
+    on_columns,
+)
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.size import require_formulation_fits
 from pyomo_chance.tightening.big_m import HUGE, BigM, derive_big_m, require_finite
+from pyomo_chance.tightening.nonlinear_m import derive_nonlinear_m
 
 
 def write_bigm(
@@ -22,7 +29,7 @@ def write_bigm(
     strengthen: bool = True,
     bigm: Any = None,
 ) -> None:
-    rows = chance.affine
+    rows = chance.rows
     nonzeros = rows.nonzeros + rows.count * (rows.height + 1)
     require_formulation_fits(chance.name, "ccp.bigm", nonzeros, lowering.size_limit)
     if bigm is not None:
@@ -30,9 +37,13 @@ def write_bigm(
         write_with_big_m(extension, chance, BigM(values, np.zeros(values.shape, bool), values))
         return
     problem = lowering.problem
-    big_m = derive_big_m(problem.base, chance, lowering.backends, strengthen, lowering.threads)
-    remedy = "No big-M can be derived for {row}, which can be violated without limit."
-    require_finite(big_m, problem, chance, remedy + " To set M yourself, pass bigm=.")
+    effort = lowering.backends, strengthen, lowering.threads
+    if chance.is_affine:
+        big_m = derive_big_m(problem.base, chance, *effort)
+        remedy = "No big-M can be derived for {row}, which can be violated without limit."
+        require_finite(big_m, problem, chance, remedy + " To set M yourself, pass bigm=.")
+    else:
+        big_m = derive_nonlinear_m(problem, chance, *effort)
     huge = np.argwhere(big_m.values > HUGE * big_m.sizes)
     if len(huge):
         scenario, row = huge[0]
@@ -49,9 +60,8 @@ def write_with_big_m(extension: Extension, chance: ScenarioChance, big_m: BigM) 
     # An M within rounding of zero is no real coefficient.
     extension.big_m = np.where(big_m.values > 1e-11 * big_m.sizes, big_m.values, 0.0)
     scenarios, rows = np.nonzero(~big_m.implied)
-    matrix, constants = chance.affine.select(scenarios, rows)
     release = on_columns(dropped[scenarios], extension.big_m[scenarios, rows], extension.width)
-    extension.add_rows("rows", widened(matrix, extension.width) - release, upper=-constants)
+    add_scenario_rows(extension, chance.rows, (scenarios, rows), release)
     if big_m.cuts:
         cuts, limits = big_m.cut_rows(extension.width)
         extension.add_rows("cuts", cuts, upper=limits)
@@ -75,6 +85,6 @@ BIGM = Formulation(
     summary="One binary a scenario, with a derived and strengthened M.",
     kind="exact",
     write=write_bigm,
-    needs=(needs.samplable, needs.affine_rows),
+    needs=(needs.samplable,),
     options=("strengthen", "bigm"),
 )

@@ -5,8 +5,8 @@ g(x, s) <= threshold + excess[s],  excess >= 0,  threshold + E[excess] / risk <=
 
 import numpy as np
 
-from pyomo_chance.arrays import from_entries, widened
-from pyomo_chance.formulations.base import Formulation, Lowering, on_columns
+from pyomo_chance.arrays import from_entries
+from pyomo_chance.formulations.base import Formulation, Lowering, add_scenario_rows, on_columns
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import ScenarioChance
@@ -21,7 +21,7 @@ def tail_probability(budget: Budget) -> float:
 
 
 def write_cvar(extension: Extension, chance: ScenarioChance, lowering: Lowering) -> None:
-    rows = chance.affine
+    rows = chance.rows
     nonzeros = rows.nonzeros + rows.count * (2 * rows.height + 1)
     require_formulation_fits(chance.name, "ccp.cvar", nonzeros, lowering.size_limit)
     threshold = extension.add_columns("threshold", 1)
@@ -30,8 +30,7 @@ def write_cvar(extension: Extension, chance: ScenarioChance, lowering: Lowering)
     scenarios, positions = rows.all_pairs()
     allowance = on_columns(excess[scenarios], 1.0, width)
     allowance += on_columns(np.repeat(threshold, len(scenarios)), 1.0, width)
-    matrix, constants = rows.select(scenarios, positions)
-    extension.add_rows("rows", widened(matrix, width) - allowance, upper=-constants)
+    add_scenario_rows(extension, rows, (scenarios, positions), allowance)
     weights = np.append(1.0, chance.budget.probabilities / tail_probability(chance.budget))
     tail = from_entries(0, np.append(threshold, excess), weights, (1, width))
     extension.add_rows("tail", tail, upper=0.0)
@@ -42,5 +41,5 @@ CVAR = Formulation(
     summary="The CVaR of the worst row is at most zero.",
     kind="safe",
     write=write_cvar,
-    needs=(needs.samplable, needs.affine_rows),
+    needs=(needs.samplable,),
 )

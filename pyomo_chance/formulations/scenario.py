@@ -1,6 +1,8 @@
 """The scenario approach (safe): g(x, s) <= 0 in every scenario."""
 
-from pyomo_chance.formulations.base import Formulation, Lowering
+from scipy import sparse
+
+from pyomo_chance.formulations.base import Formulation, Lowering, add_scenario_rows
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.extension import Extension
@@ -8,11 +10,11 @@ from pyomo_chance.problem.size import require_formulation_fits
 
 
 def write_scenario(extension: Extension, chance: ScenarioChance, lowering: Lowering) -> None:
-    rows = chance.affine
+    rows = chance.rows
     nonzeros = rows.nonzeros + rows.count * rows.height
     require_formulation_fits(chance.name, "ccp.scenario", nonzeros, lowering.size_limit)
-    matrix, constants = rows.select(*rows.all_pairs())
-    extension.add_rows("rows", matrix, upper=-constants)
+    nothing = sparse.csr_array((rows.count * rows.height, extension.width))
+    add_scenario_rows(extension, rows, rows.all_pairs(), nothing)
 
 
 SCENARIO = Formulation(
@@ -20,5 +22,5 @@ SCENARIO = Formulation(
     summary="Every scenario holds.",
     kind="safe",
     write=write_scenario,
-    needs=(needs.samplable, needs.affine_rows),
+    needs=(needs.samplable,),
 )

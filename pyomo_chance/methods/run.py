@@ -56,6 +56,11 @@ class Run:
         return self.options["threads"] or all_cores()
 
     @property
+    def is_convex(self) -> bool:
+        """For any fixed choice of scenarios, by composition rules or on the user's word."""
+        return bool(self.options["assume_convex"] or self.problem.is_convex)
+
+    @property
     def lowering(self) -> Lowering:
         return Lowering(self.problem, self.backends, self.options["size_limit"], self.threads)
 

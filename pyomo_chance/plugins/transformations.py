@@ -103,6 +103,9 @@ def _keep_variables_in_sight(extensions: list[Extension], compiled: CompiledMode
     unseen[base.matrix.indices] = False
     for extension in extensions:
         matrices = [rows.matrix for rows in extension.rows.values()]
+        for curved in extension.nonlinear.values():
+            used = curved.pattern(extension.width)[1]
+            unseen[used[used < base.width]] = False
         for matrix in matrices + [cone.matrix for cone in extension.cones]:
             unseen[matrix.indices[matrix.indices < base.width]] = False
     columns = np.flatnonzero(unseen & (np.isfinite(base.lower) | np.isfinite(base.upper)))

@@ -82,7 +82,7 @@ class LawChance:
         exact = exact_probability(self.rows, x)
         if exact is not None:
             return exact
-        block = max(1, _BLOCK_ENTRIES // max(len(self.rows.features), self.rows.height))
+        block = max(1, _BLOCK_ENTRIES // self.rows.entries_per_draw)
         held = 0
         for start in range(0, count, block):
             size = min(block, count - start)
@@ -91,7 +91,7 @@ class LawChance:
         return Estimate(held / count, count)
 
     def sampled(self, count: int, stream: Stream, size_limit: int = SIZE_LIMIT) -> ScenarioChance:
-        require_sample_fits(self.name, count, len(self.rows.features), size_limit)
+        require_sample_fits(self.name, count, self.rows.entries_per_draw, size_limit)
         rows = self.rows.realize(self.rows.draw(count, stream), count)
         budget = Budget(np.full(count, 1 / count), self.risk)
         return ScenarioChance(self.name, rows, budget, self.relation_of_row, None, self.rows, True)

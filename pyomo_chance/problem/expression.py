@@ -1,6 +1,6 @@
 """Expression trees over variables and random data, evaluated for all scenarios at once."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -35,7 +35,9 @@ class Node:
         self.has_data: bool = op == "data" or any(arg.has_data for arg in args)
 
 
-# These may take variables.
+UNIT = Node("constant", value=1.0)
+
+# These have derivatives.
 SMOOTH_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
     "log": np.log,
@@ -96,8 +98,17 @@ def fold(
     functions: Mapping[str, Callable[..., Any]] = FUNCTIONS,
 ) -> dict[Node, Any]:
     """The value of every node, in any algebra with +, * and **: NumPy's, Pyomo's or SCIP's."""
+    return fold_in_order(in_order(roots), variable, data, functions)
+
+
+def fold_in_order(
+    order: Iterable[Node],
+    variable: Callable[[int], Any],
+    data: Callable[[str, int], Any] | None = None,
+    functions: Mapping[str, Callable[..., Any]] = FUNCTIONS,
+) -> dict[Node, Any]:
     values: dict[Node, Any] = {}
-    for node in in_order(roots):
+    for node in order:
         operands = [values[arg] for arg in node.args]
         if node.op == "variable":
             result = variable(node.value)
@@ -125,3 +136,26 @@ def values_of(roots: Iterable[Node], x: Floats, data: Data) -> list[Any]:
     with np.errstate(all="ignore"):
         values = fold(roots, lambda column: x[column], lambda name, entry: data[name][:, entry])
     return [values[root] for root in roots]
+
+
+def weighted_sum(terms: Sequence[Node], weights: Sequence[float], constant: float = 0.0) -> Node:
+    if not terms:
+        return Node("constant", value=float(constant))
+    return Node("sum", tuple(terms), (tuple(map(float, weights)), float(constant)))
+
+
+def with_data(root: Node, data: Data, scenario: int) -> Node:
+    """The expression with one scenario's numbers in the place of its data."""
+    made: dict[Node, Node] = {}
+    for node in in_order([root]):
+        if node.op == "data":
+            name, entry = node.value
+            made[node] = Node("constant", value=float(data[name][scenario, entry]))
+        elif node.has_data:
+            made[node] = Node(node.op, tuple(made[arg] for arg in node.args), node.value)
+            if not node.has_variables:
+                value = float(values_of([made[node]], np.zeros(0), {})[0])
+                made[node] = Node("constant", value=value)
+        else:
+            made[node] = node
+    return made[root]

@@ -1,7 +1,10 @@
 """What methods and formulations need of a problem. Each check returns None, or why it is unmet."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
+from pyomo_chance.problem.curved_rows import CurvedRows
+from pyomo_chance.problem.derivatives import rough_function
 from pyomo_chance.problem.problem import Problem
 
 Need = Callable[[Problem], str | None]
@@ -22,6 +25,20 @@ def affine_rows(problem: Problem) -> str | None:
     for chance in problem.all_chances:
         if not chance.is_affine:
             return f"{chance.name} has a row that is nonlinear in the variables"
+    return None
+
+
+def smooth_functions(problem: Problem) -> str | None:
+    base = problem.base
+    places: dict[str, Any] = {
+        "the objective": [base.nonlinear_cost] if base.nonlinear_cost else [],
+        "an ordinary constraint": [node for rows in base.nonlinear for node in rows.expressions],
+        **{law.name: law.rows.pieces for law in problem.laws},
+        **{c.name: c.rows.nodes for c in problem.chances if isinstance(c.rows, CurvedRows)},
+    }
+    for place, nodes in places.items():
+        if function := rough_function(nodes):
+            return f"{place} applies {function} to a variable, and that is not smooth"
     return None
 
 

@@ -32,6 +32,12 @@ class Problem:
         """Then nothing that is proven of this problem is proven of the user's."""
         return any(chance.is_sample for chance in self.chances)
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether composition rules show it convex for any fixed choice of scenarios."""
+        box = self.base.lower, self.base.upper
+        return self.base.is_convex and all(chance.rows.is_convex(*box) for chance in self.chances)
+
     def sampled(self, count: int, seed: int, size_limit: int = SIZE_LIMIT) -> "Problem":
         """The problem with `count` draws in the place of every distribution."""
         drawn = (law.sampled(count, (seed, SOLVING), size_limit) for law in self.laws)

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Mask, Matrix, filled, stacked, widened
-from pyomo_chance.problem.expression import Node, values_of
+from pyomo_chance.problem.curvature import curvatures
+from pyomo_chance.problem.derivatives import tape_of
+from pyomo_chance.problem.expression import Node
+from pyomo_chance.problem.nonlinear import NonlinearRows
 from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes, within
 
 
@@ -21,29 +24,6 @@ class Cone:
         v = self.matrix @ x[: self.matrix.shape[1]] + self.constant
         size = row_sizes(self.matrix, self.constant, x).max()
         return bool(np.linalg.norm(v[1:]) - v[0] <= ROW_TOLERANCE * size)
-
-
-@dataclass(frozen=True)
-class NonlinearRows:
-    """lower <= expression <= upper."""
-
-    expressions: tuple[Node, ...]
-    lower: Floats
-    upper: Floats
-
-    def holds(self, x: Floats) -> bool:
-        values = np.array(values_of(self.expressions, x, {}), dtype=float)
-        sizes = np.array([_size(expression, x) for expression in self.expressions])
-        return within(values, self.lower, self.upper, sizes)
-
-
-def _size(expression: Node, x: Floats) -> float:
-    """A nonlinear row's size counts each of its summands as a variable."""
-    if expression.op != "sum":
-        return max(1.0, abs(values_of([expression], x, {})[0]))
-    weights, constant = expression.value
-    terms = np.abs(weights) * np.maximum(1.0, np.abs(values_of(expression.args, x, {})))
-    return float(max(terms.max(), abs(constant)))
 
 
 @dataclass(frozen=True)
@@ -95,17 +75,39 @@ class Program:
         """The point of the box that is nearest to zero."""
         return np.clip(np.zeros(self.width), self.lower, self.upper)
 
+    @property
+    def inner_point(self) -> Floats:
+        """Near the origin, but off it and off the bounds, where slopes often vanish or blow up."""
+        margin = np.minimum((self.upper - self.lower) / 2, 0.5)
+        return np.clip(0.5, self.lower + margin, self.upper - margin)
+
+    @property
+    def has_convex_objective(self) -> bool:
+        """As far as composition rules can tell, as for `is_convex`."""
+        rest = self.nonlinear_cost
+        rest_is_convex = rest is None or curvatures([rest], self.lower, self.upper)[rest].convex
+        return self.convex_hessian and rest_is_convex
+
+    @property
+    def is_convex(self) -> bool:
+        """Apart from its integers."""
+        rows_are_convex = all(rows.is_convex(self.lower, self.upper) for rows in self.nonlinear)
+        return rows_are_convex and self.has_convex_objective
+
     def objective(self, x: Floats) -> float:
         value = self.offset + self.cost @ x
         if self.hessian is not None:
             value += x @ (self.hessian @ x) / 2
         if self.nonlinear_cost is not None:
-            value += values_of([self.nonlinear_cost], x, {})[0]
+            value += tape_of((self.nonlinear_cost,)).forward(x, {})[self.nonlinear_cost]
         return float(value)
 
     def gradient(self, x: Floats) -> Floats:
         """Of the objective."""
-        return self.cost if self.hessian is None else self.cost + self.hessian @ x
+        gradient = self.cost if self.hessian is None else self.cost + self.hessian @ x
+        if self.nonlinear_cost is None:
+            return gradient
+        return gradient + tape_of((self.nonlinear_cost,)).values_and_jacobian(x)[1].toarray()[0]
 
     def holds(self, x: Floats) -> bool:
         sizes = row_sizes(self.matrix, np.zeros(len(self.row_lower)), x)

@@ -13,9 +13,10 @@ from scipy import sparse
 from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries
 from pyomo_chance.distributions.laws import GaussianLaw, Law, MomentLaw, ScenarioLaw
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.problem.expression import Data, Node, values_of
+from pyomo_chance.problem.expression import Data, Node, leaves, values_of
 from pyomo_chance.problem.factored_rows import FactoredRows, Terms
 from pyomo_chance.problem.scenario_rows import ScenarioRows
+from pyomo_chance.problem.smooth_rows import SmoothRows
 
 # A seed, then numbers that tell its uses apart, so that checks never see a solver's own draws.
 Stream = tuple[int, ...]
@@ -53,6 +54,12 @@ class RandomRows:
     @property
     def has_moments(self) -> bool:
         return any(isinstance(law, MomentLaw) for law in self.laws.values())
+
+    @cached_property
+    def entries_per_draw(self) -> int:
+        """The numbers that one sample takes to hold."""
+        sizes = (law.draw(np.random.default_rng(0), 2).shape[1] for law in self.laws.values())
+        return max(sum(sizes), len(self.features), self.height)
 
     def point(self, x: Floats) -> Floats:
         """[x, pieces], for pieces that hold no data."""
@@ -111,9 +118,11 @@ class RandomRows:
 
     def realize(self, data: Data, count: int, labels: Any = None) -> ScenarioRows:
         """The rows in each of `count` scenarios."""
-        if self.pieces:
-            raise ChanceError(f"{self.name} has a row that is not affine in the variables.")
-        return FactoredRows(self.terms, self._feature_table(data, count, labels), self.width)
+        features = self._feature_table(data, count, labels)
+        if not self.pieces:
+            return FactoredRows(self.terms, features, self.width)
+        inside = {name: data[name] for name, _ in leaves(self.pieces, "data")}
+        return SmoothRows(self.terms, features, self.pieces, inside, self.width)
 
     def _feature_table(self, data: Data, count: int, labels: Any) -> Floats:
         blocks = [

@@ -42,6 +42,15 @@ class ScenarioRows(ABC):
     def failing(self, x: Floats) -> Mask:
         """The scenarios with a row that x violates by more than the tolerance."""
 
+    @property
+    @abstractmethod
+    def nonzeros(self) -> int:
+        """At most this many coefficients stand in all rows of all scenarios."""
+
+    @abstractmethod
+    def is_convex(self, lower: Floats, upper: Floats) -> bool:
+        """Whether every row is known to be convex over the box."""
+
     def mean_tangents(self, x: Floats, shares: Matrix, rows: Ints) -> tuple[Matrix, Floats]:
         """For each k, the tangent of row rows[k] averaged over scenarios by shares[k]."""
         matrix, constants = self.tangents(x, shares.indices, rows[entry_rows(shares)])
@@ -71,10 +80,8 @@ class AffineRows(ScenarioRows):
     @abstractmethod
     def take(self, scenarios: Ints) -> "AffineRows": ...
 
-    @property
-    @abstractmethod
-    def nonzeros(self) -> int:
-        """At most this many coefficients stand in all rows of all scenarios."""
+    def is_convex(self, lower: Floats, upper: Floats) -> bool:
+        return True
 
     @abstractmethod
     def _size_ceiling(self, x: Floats) -> Floats:

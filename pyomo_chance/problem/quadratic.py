@@ -1,4 +1,4 @@
-"""Splits a deterministic form into its linear, quadratic and remaining parts."""
+"""Splits a weighted sum of expressions into its linear, quadratic and remaining parts."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Matrix, from_entries
-from pyomo_chance.compiler.algebra import UNIT, Form
-from pyomo_chance.problem.expression import Node
+from pyomo_chance.problem.expression import UNIT, Node
 
 
 @dataclass(frozen=True)
@@ -17,18 +16,18 @@ class Quadratic:
     constant: float
     linear: Floats
     hessian: Matrix | None
-    rest: Form
+    rest: dict[Node, float]
 
 
-def split_quadratic(form: Form, width: int) -> Quadratic:
+def split_quadratic(terms: dict[Node, float], width: int) -> Quadratic:
     """Each quadratic term is weight * left(x) * right(x), for affine left and right."""
     weights: list[float] = []
     factors = _Factors(width), _Factors(width)
-    rest: Form = {}
-    for key, weight in form.items():
-        pair = _affine_factors(key[1])
+    rest = {}
+    for term, weight in terms.items():
+        pair = _affine_factors(term)
         if pair is None:
-            rest[key] = weight
+            rest[term] = weight
             continue
         weights.append(weight)
         for side, node in zip(factors, pair):

@@ -1,0 +1,79 @@
+"""Ipopt, called through cyipopt with sparse first derivatives and its own Hessian estimate."""
+
+from typing import Any
+
+import cyipopt
+import numpy as np
+
+from pyomo_chance.arrays import Floats, Ints
+from pyomo_chance.backends.clock import Clock
+from pyomo_chance.backends.local import Functions, LocalSolver
+
+_CONVERGED = (0, 1, 3)  # solved, acceptable, and a step too small to take
+_DEFAULTS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",
+    "hessian_approximation": "limited-memory",
+    "limited_memory_max_history": 20,
+    "mu_strategy": "adaptive",
+    "bound_relax_factor": 0.0,  # its points are checked against the bounds and rows as they are
+    "constr_viol_tol": 1e-8,
+    "acceptable_constr_viol_tol": 1e-7,
+    "acceptable_iter": 5,
+    "max_iter": 500,
+}
+
+
+class Ipopt(LocalSolver):
+    name = "ipopt"
+
+    def _minimize(
+        self, functions: Functions, start: Floats, tolerance: float
+    ) -> tuple[Any, Floats | None]:
+        program = functions.program
+        problem = cyipopt.Problem(
+            n=program.width,
+            m=len(functions.lower),
+            problem_obj=_Callbacks(functions, self.clock, tolerance),
+            lb=program.lower,
+            ub=program.upper,
+            cl=functions.lower,
+            cu=functions.upper,
+        )
+        tolerances = {"tol": max(tolerance / 1000, 1e-9), "acceptable_tol": max(tolerance, 1e-6)}
+        for option, value in {**_DEFAULTS, **tolerances, **self.options}.items():
+            try:  # YAML reads yes and no as booleans
+                problem.add_option(option, ("no", "yes")[value] if type(value) is bool else value)
+            except TypeError as error:
+                raise self._option_error(option) from error
+        x, info = problem.solve(start)
+        return x, -info["mult_g"] if info["status"] in _CONVERGED else None
+
+
+class _Callbacks:
+    """cyipopt finds these methods by name."""
+
+    def __init__(self, functions: Functions, clock: Clock, tolerance: float) -> None:
+        self.objective, self.gradient = functions.objective, functions.gradient
+        self._functions, self._clock, self._tolerance = functions, clock, tolerance
+        self._pattern = functions.pattern()
+        self._recent: list[float] = []
+
+    def constraints(self, x: Floats) -> Floats:
+        return self._functions.rows(x)[0]
+
+    def jacobian(self, x: Floats) -> Floats:
+        if not len(self._pattern[0]):
+            return np.zeros(0)
+        return np.asarray(self._functions.rows(x)[1][self._pattern], dtype=float)
+
+    def jacobianstructure(self) -> tuple[Ints, Ints]:
+        return self._pattern
+
+    def intermediate(self, mode: int, step: int, value: float, violation: float, *_: Any) -> bool:
+        """Stops for the clock, and where a kink keeps the optimality test from ever passing."""
+        self._recent = [*self._recent[-14:], value]
+        spread = max(self._recent) - min(self._recent)
+        is_flat = len(self._recent) == 15 and spread <= self._tolerance * abs(value) / 10
+        return not self._clock.expired and not (is_flat and self._functions.best is not None)
