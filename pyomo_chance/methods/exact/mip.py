@@ -1,0 +1,177 @@
+"""The tightened big-M model on a MIP solver, with branching where M cannot be trusted.
+
+A row whose M is infinite or huge is left out, which makes the MIP a relaxation. Where its point
+then fails a scenario that its binaries keep, the problem is split: that scenario holds, or is
+dropped. The same split repairs what a binary's tolerance lets through. Most problems need none.
+"""
+
+import heapq
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats, Ints, Mask
+from pyomo_chance.backends.base import Solution, Status
+from pyomo_chance.formulations.bigm import write_with_big_m
+from pyomo_chance.methods.restriction import Choice, Restriction
+from pyomo_chance.methods.run import Run, Stop
+from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.extension import Extension
+from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.tolerance import row_sizes
+from pyomo_chance.tightening.big_m import HUGE, BigM
+from pyomo_chance.tightening.with_incumbent import (
+    ObjectiveCut,
+    must_fail,
+    scenario_bounds,
+    tighten,
+)
+
+# A chance constraint's number, and one of its scenarios.
+Pair = tuple[int, int]
+
+
+@dataclass(frozen=True, order=True)
+class _Part:
+    """The points that keep some scenarios and spend risk on others. Deep parts win ties."""
+
+    bound: float
+    rank: int
+    kept: tuple[Pair, ...] = field(default=(), compare=False)
+    dropped: tuple[Pair, ...] = field(default=(), compare=False)
+
+
+@dataclass(frozen=True)
+class _Model:
+    program: Program
+    indicators: list[Ints]
+    incomplete: list[Mask]  # the scenarios that have a row left out
+
+
+def solve_mip(run: Run) -> Stop:
+    if not _fits(run):
+        return Stop.FINISHED
+    certain = _certain_failures(run)
+    parts = [_Part(run.bound, 0, dropped=certain)]
+    settled = math.inf  # the least bound of the parts that are done with
+    while parts and not run.is_closed:
+        part = heapq.heappop(parts)
+        model = _model(run, part)
+        solution = _solve(run, model)
+        if solution.status is Status.UNBOUNDED and not any(map(np.any, model.incomplete)):
+            return Stop.UNBOUNDED
+        bound = max(part.bound, solution.bound)
+        run.raise_bound(min(bound, settled, parts[0].bound if parts else math.inf, run.value))
+        if solution.x is not None:
+            _offer(run, solution.x, [solution.x[columns] > 0.5 for columns in model.indicators])
+        run.log("mip", rows=len(model.program.row_lower))
+        run.clock.check()
+        pair = None if bound >= run.cutoff else _to_split_on(run, part, model, solution)
+        if pair is None:
+            settled = min(settled, bound)
+            continue
+        rank = part.rank - 2
+        heapq.heappush(parts, _Part(bound, rank, (*part.kept, pair), part.dropped))
+        heapq.heappush(parts, _Part(bound, rank + 1, part.kept, (*part.dropped, pair)))
+    return Stop.INFEASIBLE if run.x is None and settled == math.inf else Stop.FINISHED
+
+
+def _fits(run: Run) -> bool:
+    rows = [chance.affine for chance in run.problem.chances]
+    nonzeros = sum(part.nonzeros + part.count * (part.height + 1) for part in rows)
+    if nonzeros > run.options["size_limit"]:
+        run.note(
+            f"No proof was tried: the MIP would need {nonzeros:,} coefficients, and size_limit "
+            f"is {run.options['size_limit']:,}."
+        )
+    return bool(nonzeros <= run.options["size_limit"])
+
+
+def _certain_failures(run: Run) -> tuple[Pair, ...]:
+    """Also raises the bound to the quantile of the scenarios' own bounds."""
+    base = run.problem.base
+    cut = ObjectiveCut.at(base, run.x)
+    if cut is None:
+        return ()
+    pairs = []
+    for k, chance in enumerate(run.problem.chances):
+        bounds = scenario_bounds(base, chance, cut, run.backends)
+        run.raise_bound(min(float(chance.budget.quantile(bounds)), run.value))
+        pairs += [(k, int(scenario)) for scenario in np.flatnonzero(must_fail(bounds, cut))]
+    run.log("quantile", fixed=len(pairs))
+    return tuple(pairs)
+
+
+def _model(run: Run, part: _Part) -> _Model:
+    problem, base = run.problem, run.problem.base
+    for k, chance in enumerate(problem.chances):
+        scenarios = _of_chance(part.kept, k)
+        if len(scenarios):
+            rows = chance.affine.take(scenarios)
+            matrix, constants = rows.select(*rows.all_pairs())
+            base = base.with_rows(matrix, -np.inf, -constants)
+    cut = ObjectiveCut.at(base, run.x)
+    tightened = tighten(replace(problem, base=base), cut, run.backends, run.threads)
+    program, indicators, incomplete = tightened.base, [], []
+    for k, (chance, big_m) in enumerate(zip(problem.chances, tightened.big_ms)):
+        kept, dropped = _of_chance(part.kept, k), _of_chance(part.dropped, k)
+        big_m.implied[kept] = big_m.implied[dropped] = True
+        untrusted = _untrusted(big_m, chance, run.x)
+        big_m.implied |= untrusted
+        extension = Extension(program.width)
+        write_with_big_m(extension, chance, big_m)
+        binaries = extension.columns["dropped"]
+        binaries.upper[kept], binaries.lower[dropped] = 0.0, 1.0
+        program = extension.applied_to(program)
+        indicators.append(binaries.positions)
+        incomplete.append(untrusted.any(axis=1))
+    return _Model(program, indicators, incomplete)
+
+
+def _of_chance(pairs: tuple[Pair, ...], k: int) -> Ints:
+    return np.array([scenario for owner, scenario in pairs if owner == k], dtype=np.intp)
+
+
+def _untrusted(big_m: BigM, chance: ScenarioChance, x: Floats | None) -> Mask:
+    sizes, rows = big_m.sizes, chance.affine
+    if x is not None:
+        sizes = row_sizes(*rows.select(*rows.all_pairs()), x).reshape(sizes.shape)
+    return (big_m.values > HUGE * sizes) & ~big_m.implied
+
+
+def _solve(run: Run, model: _Model) -> Solution:
+    start = None
+    if run.x is not None:
+        failing = [chance.rows.failing(run.x) for chance in run.problem.chances]
+        start = np.concatenate([run.x, *failing])
+    return run.backends.open(model.program).solve(start, gap=0.9 * run.options["rel_gap"])
+
+
+def _offer(run: Run, point: Floats, choice: Choice) -> None:
+    """The point, and the best one with its integers and dropped scenarios, which needs no M."""
+    run.offer(point)
+    base = run.problem.base
+    if base.integer.all() or run.clock.expired:
+        return
+    rounded = np.round(point[: base.width])
+    lower, upper = (np.where(base.integer, rounded, ends) for ends in (base.lower, base.upper))
+    fixed = replace(run.problem, base=replace(base, lower=lower, upper=upper))
+    run.offer(Restriction(run.on(fixed)).solve(choice).solution)
+
+
+def _to_split_on(run: Run, part: _Part, model: _Model, solution: Solution) -> Pair | None:
+    """The open scenario that the point fails worst without paying for it."""
+    base, worst = run.problem.base, []
+    point = solution.x
+    x = base.near_origin if point is None else point[: base.width]
+    x = np.where(base.integer, np.round(x), x)
+    for k, chance in enumerate(run.problem.chances):
+        if point is None:  # unbounded or failed, as a relaxation may be
+            suspects = model.incomplete[k].copy()
+        else:
+            suspects = chance.rows.failing(x) & (point[model.indicators[k]] < 0.5)
+        suspects[_of_chance((*part.kept, *part.dropped), k)] = False
+        violations = (chance.rows.values(x) / chance.rows.typical_sizes(x)).max(axis=1)
+        worst += [(violations[s], k, int(s)) for s in np.flatnonzero(suspects)]
+    return max(worst)[1:] if worst else None

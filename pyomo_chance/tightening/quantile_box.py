@@ -1,0 +1,91 @@
+"""Variable bounds that the scenarios imply, by interval arithmetic.
+
+Each scenario's rows bound a variable. Not all of the scenarios that bound it most can fail, so
+the quantile of those bounds holds at every feasible point.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats, Matrix, entry_rows
+from pyomo_chance.backends.clock import Clock
+from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.program import Program
+from pyomo_chance.tightening.box import propagated
+
+# Keeps rounding, and a solver's tolerance in a very thin box, from cutting a point off.
+_PADDING = 1e-5
+_MOST_ROUNDS = 6
+_MOST_ENTRIES = 4_000_000
+
+
+def quantile_box(region: Program, chances: Sequence[ScenarioChance], clock: Clock) -> Program:
+    """The region, with bounds that all of its chance-feasible points keep."""
+    affordable = [chance for chance in chances if chance.affine.nonzeros <= _MOST_ENTRIES]
+    for _ in range(_MOST_ROUNDS):
+        before, implied = region, propagated(region)
+        region = narrowed(region, implied.lower, implied.upper)
+        for chance in affordable:
+            clock.check()
+            region = narrowed(region, *_quantile_bounds(region, chance))
+        if not has_shrunk(before, region):
+            break
+    return region
+
+
+def narrowed(region: Program, lower: Floats, upper: Floats) -> Program:
+    """With these bounds where they are tighter. Bounds that cross are left for a solver."""
+    usable = (lower < np.inf) & (upper > -np.inf)
+    lower, upper = np.where(usable, lower, -np.inf), np.where(usable, upper, np.inf)
+    lower = lower - _PADDING * np.maximum(1.0, np.abs(lower))
+    upper = upper + _PADDING * np.maximum(1.0, np.abs(upper))
+    lower = np.maximum(region.lower, np.where(region.integer, np.ceil(lower), lower))
+    upper = np.minimum(region.upper, np.where(region.integer, np.floor(upper), upper))
+    crossed = lower > upper
+    lower[crossed], upper[crossed] = region.lower[crossed], region.upper[crossed]
+    return replace(region, lower=lower, upper=upper)
+
+
+def has_shrunk(before: Program, after: Program) -> bool:
+    """By enough to make another round worth its while."""
+    old, new = (np.isinf([box.lower, box.upper]).sum() for box in (before, after))
+    widths = before.upper - before.lower
+    measured = np.isfinite(widths) & (widths > 0)
+    ratios = (after.upper - after.lower)[measured] / widths[measured]
+    return bool(new < old or (len(ratios) and (ratios.mean() < 0.9 or ratios.min() < 0.01)))
+
+
+def _quantile_bounds(region: Program, chance: ScenarioChance) -> tuple[Floats, Floats]:
+    rows = chance.affine
+    lower, upper = np.full(region.width, -np.inf), np.full(region.width, np.inf)
+    matrix, constants = rows.select(*rows.all_pairs())
+    reach = _reach(matrix, constants, region)
+    scenarios = entry_rows(matrix) // rows.height
+    for sign, bounds in ((1.0, upper), (-1.0, lower)):
+        facing = sign * matrix.data > 0
+        # A column that few scenarios hold, such as a recourse variable, has no such bound.
+        mass = np.bincount(
+            matrix.indices[facing], chance.budget.probabilities[scenarios[facing]], region.width
+        )
+        columns = np.flatnonzero(mass > chance.budget.risk)[: _MOST_ENTRIES // rows.count]
+        facing &= np.isin(matrix.indices, columns)
+        table = np.full((rows.count, len(columns)), np.inf)
+        cells = scenarios[facing], np.searchsorted(columns, matrix.indices[facing])
+        np.minimum.at(table, cells, reach[facing])
+        bounds[columns] = -sign * chance.budget.quantile(-table)
+    return lower, upper
+
+
+def _reach(matrix: Matrix, constants: Floats, box: Program) -> Floats:
+    """For each entry, the most that sign(coefficient) * variable can be while its row holds."""
+    rows, height = entry_rows(matrix), len(constants)
+    ends = np.where(matrix.data > 0, box.lower[matrix.indices], box.upper[matrix.indices])
+    is_open = np.isinf(ends)
+    least = matrix.data * np.where(is_open, 0.0, ends)
+    rounding = 1e-14 * (np.bincount(rows, np.abs(least), height) + np.abs(constants))
+    room = (rounding - constants - np.bincount(rows, least, height))[rows] + least
+    room[np.bincount(rows, is_open, height)[rows] > is_open] = np.inf
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return room / np.abs(matrix.data)

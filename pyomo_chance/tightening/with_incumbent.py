@@ -1,0 +1,107 @@
+"""Tightens a problem with its incumbent as a cut, again and again while that pays.
+
+The result holds at every feasible point that is no worse than the incumbent, and may not at
+others. So it serves solvers, and never a transformation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats, Mask, Matrix, from_entries, widened
+from pyomo_chance.backends.registry import Backends
+from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Program
+from pyomo_chance.tightening.big_m import BigM, derive_big_m
+from pyomo_chance.tightening.by_lp import Maximizer
+from pyomo_chance.tightening.quantile_box import has_shrunk, narrowed, quantile_box
+
+_MOST_ROUNDS = 5
+# One pass of LPs may cost this many nonzeros, each LP counting for some before it has any.
+_LP_EFFORT, _LP_OVERHEAD = 2e7, 3000
+
+
+@dataclass(frozen=True)
+class ObjectiveCut:
+    """The objective is at least slope.x + intercept, and slope.x <= limit at better points."""
+
+    slope: Matrix
+    intercept: float
+    limit: float
+
+    @classmethod
+    def at(cls, program: Program, x: Floats | None) -> "ObjectiveCut | None":
+        """None without a point, or where the objective is not known to be convex."""
+        if x is None or program.nonlinear_cost is not None or not program.convex_hessian:
+            return None
+        slope = program.cost if program.hessian is None else program.cost + program.hessian @ x
+        if not slope.any():
+            return None
+        # The point passed a check with a tolerance, so the optimum may be a little worse.
+        allowance = 1e-5 * float(np.abs(slope) @ np.maximum(1.0, np.abs(x)))
+        level = float(slope @ x)
+        return cls(widened(slope, program.width), program.objective(x) - level, level + allowance)
+
+
+def under_cut(program: Program, cut: ObjectiveCut | None) -> Program:
+    return program if cut is None else program.with_rows(cut.slope, -np.inf, cut.limit)
+
+
+@dataclass(frozen=True)
+class Tightened:
+    base: Program  # with narrower bounds and more valid rows, but without the objective's cut
+    big_ms: list[BigM]
+
+
+def tighten(
+    problem: Problem, cut: ObjectiveCut | None, backends: Backends, threads: int
+) -> Tightened:
+    """Bounds give smaller M and stronger quantile cuts, and those give narrower bounds."""
+    base = problem.base
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        box = quantile_box(under_cut(base, cut), problem.chances, backends.clock)
+        base = narrowed(base, box.lower, box.upper)
+        region = under_cut(base, cut)
+        big_ms = [derive_big_m(region, c, backends, True, threads) for c in problem.chances]
+        if cut is None or not rounds_left:
+            break
+        with_cuts = base
+        for big_m in big_ms:
+            matrix, limits = big_m.cut_rows(base.width)
+            with_cuts = with_cuts.with_rows(matrix, -np.inf, limits)
+        narrower = narrowed(with_cuts, *_bounds_by_lp(under_cut(with_cuts, cut), backends))
+        if not has_shrunk(base, narrower):
+            break
+        base = narrower
+    return Tightened(base, big_ms)
+
+
+def scenario_bounds(
+    base: Program, chance: ScenarioChance, cut: ObjectiveCut, backends: Backends
+) -> Floats:
+    """A bound on the objective for each scenario, given that it holds; -inf if too dear."""
+    rows = chance.affine
+    if not _affordable(base, rows.count, rows.nonzeros / rows.count):
+        return np.full(rows.count, -np.inf)
+    maxima = Maximizer(base, backends).scenario_maxima(-cut.slope, rows, np.arange(rows.count))
+    return cut.intercept - maxima[:, 0]
+
+
+def must_fail(bounds: Floats, cut: ObjectiveCut) -> Mask:
+    """The scenarios that no point as good as the incumbent keeps."""
+    return bounds > cut.intercept + cut.limit
+
+
+def _affordable(region: Program, count: int, more_nonzeros: float = 0.0) -> bool:
+    size = _LP_OVERHEAD + region.matrix.nnz + region.width + more_nonzeros
+    return count * size <= _LP_EFFORT
+
+
+def _bounds_by_lp(region: Program, backends: Backends) -> tuple[Floats, Floats]:
+    width = region.width
+    if not _affordable(region, 20 * width):  # these LPs start far from their optima
+        return region.lower, region.upper
+    units = from_entries(np.arange(width), np.arange(width), 1.0, (width, width))
+    maximizer = Maximizer(region, backends)
+    return -maximizer.maxima(-units), maximizer.maxima(units)
