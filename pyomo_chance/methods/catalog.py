@@ -1,9 +1,11 @@
 """Every method that is registered as a solver."""
 
 from pyomo_chance.methods.adm import ADM
+from pyomo_chance.methods.bisection import BISECTION
 from pyomo_chance.methods.cvar import CVAR
 
 METHODS = (
     CVAR,
     ADM,
+    BISECTION,
 )
