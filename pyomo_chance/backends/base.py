@@ -43,6 +43,8 @@ class Backend(ABC):
     relative ones. Subclasses see the scaled program, callers their own."""
 
     name: str
+    # If set, a local solver takes only this many steps, and its point need not be feasible.
+    steps: int | None = None
 
     def __init__(self, program: Program, options: Mapping[str, Any], clock: Clock) -> None:
         self.options = options

@@ -23,6 +23,16 @@ _DEFAULTS = {
     "acceptable_iter": 5,
     "max_iter": 500,
 }
+# For a few steps from a point near the solution, which Ipopt would else first push inwards.
+_WARM = {
+    "mu_strategy": "monotone",
+    "mu_init": 1e-6,
+    "bound_push": 1e-8,
+    "bound_frac": 1e-8,
+    "slack_bound_push": 1e-6,
+    "slack_bound_frac": 1e-6,
+    "max_soc": 1,
+}
 
 
 class Ipopt(LocalSolver):
@@ -42,7 +52,8 @@ class Ipopt(LocalSolver):
             cu=functions.upper,
         )
         tolerances = {"tol": max(tolerance / 1000, 1e-9), "acceptable_tol": max(tolerance, 1e-6)}
-        for option, value in {**_DEFAULTS, **tolerances, **self.options}.items():
+        warm = {} if self.steps is None else {**_WARM, "max_iter": 2 * self.steps}
+        for option, value in {**_DEFAULTS, **tolerances, **warm, **self.options}.items():
             try:  # YAML reads yes and no as booleans
                 problem.add_option(option, ("no", "yes")[value] if type(value) is bool else value)
             except TypeError as error:

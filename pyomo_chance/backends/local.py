@@ -102,10 +102,10 @@ class LocalSolver(Backend):
         with np.errstate(all="ignore"):
             x, multipliers = self._minimize(functions, point, max(gap, 1e-9))
             x = np.clip(x, program.lower, program.upper)
-            if not functions.is_feasible(x) or multipliers is None:
+            if self.steps is None and (multipliers is None or not functions.is_feasible(x)):
                 x = x if functions.best is None and multipliers is not None else functions.best
         status = Status.STOPPED if self.clock.expired else Status.LOCAL
-        if x is None or np.abs(x).max() > 1e15:
+        if x is None or not np.abs(x).max() < 1e15:
             return Solution(Status.STOPPED if self.clock.expired else Status.FAILED)
         self._previous = x
         if multipliers is None:

@@ -16,7 +16,7 @@ from pyomo_chance.backends.base import Backend, Status
 from pyomo_chance.methods import options
 from pyomo_chance.methods.cvar import cvar_solution
 from pyomo_chance.methods.polish import polish, polish_integers
-from pyomo_chance.methods.relaxation import is_plainly_infeasible, solve_without_chances
+from pyomo_chance.methods.relaxation import is_proven_infeasible, solve_without_chances
 from pyomo_chance.methods.restriction import Choice, choice_at
 from pyomo_chance.methods.run import Method, Run, Stop
 from pyomo_chance.methods.swap import SwapSearch, Unbounded
@@ -49,7 +49,7 @@ def solve_adm(run: Run) -> Stop:
     except Unbounded:
         return Stop.UNBOUNDED
     if run.x is None:
-        return Stop.INFEASIBLE if is_plainly_infeasible(run) else Stop.FINISHED
+        return Stop.INFEASIBLE if is_proven_infeasible(run) else Stop.FINISHED
     if ran_out:
         return Stop.ITERATIONS
     return Stop.CONVERGED
@@ -156,7 +156,7 @@ ADM = Method(
     name="ccp_adm",
     summary="The alternating direction method of Bai, Sun, Sun and Zheng.",
     solve=solve_adm,
-    needs=(needs.samplable, needs.affine_rows, needs.convex_objective),
+    needs=(needs.samplable, needs.affine_rows, needs.smooth_functions, needs.convex_objective),
     options={
         "rho": options.positive(None),
         "kappa": options.positive(0.1),

@@ -3,9 +3,11 @@
 from pyomo_chance.methods.adm import ADM
 from pyomo_chance.methods.bisection import BISECTION
 from pyomo_chance.methods.cvar import CVAR
+from pyomo_chance.methods.sca import SCA
 
 METHODS = (
     CVAR,
     ADM,
     BISECTION,
+    SCA,
 )

@@ -4,41 +4,60 @@ CVaR, and each method that minimizes expected violation, put their own row or co
 columns `total` and `threshold`. Both count in multiples of `unit`, the size of the rows.
 """
 
-from abc import ABC, abstractmethod
-
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, widened
+from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, from_entries, widened
 from pyomo_chance.backends.base import Backend
 from pyomo_chance.formulations.base import on_columns
-from pyomo_chance.methods.lazy import most_violated
+from pyomo_chance.methods.lazy import LazyProgram, Separator, most_violated
+from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.curved_rows import CurvedRows, PairRows
+from pyomo_chance.problem.nonlinear import FunctionRows
+from pyomo_chance.problem.program import Program
 
 _TOLERANCE = 1e-9
 # With more scenarios in the tail than this, and than there are variables, groups are faster.
 _MOST_SINGLES = 300
+# With more nonlinear scenarios in the tail than this, the gradient-based way is faster.
+_MOST_CURVED = 40
 
 
-class Excess(ABC):
+class Excess(Separator):
+    is_smooth = False
+
     def __init__(self, backend: Backend, chance: ScenarioChance, start: Floats) -> None:
         self.rows, self.budget = chance.rows, chance.budget
         self.unit = float(self.rows.typical_sizes(start).max())
         self.threshold, self.total = backend.add_columns(np.zeros(2), [-np.inf, 0.0], np.inf)
         self._start = start
-        # The mean of one row bounds the threshold below from the first solve on.
-        shares = sparse.csr_array(self.budget.probabilities[None])
-        mean_row = self.rows.mean_tangents(start, shares, np.zeros(1, int))
-        self._add_cuts(backend, *mean_row, np.array([self.total]))
+        self._fixed_threshold: float | None = None
+        if chance.is_affine:  # the mean of one row bounds the threshold from the first solve on
+            shares = sparse.csr_array(self.budget.probabilities[None])
+            mean_row = self.rows.mean_tangents(start, shares, np.zeros(1, int))
+            self._add_cuts(backend, *mean_row, np.array([self.total]))
 
     @classmethod
-    def of(cls, backend: Backend, chance: ScenarioChance, start: Floats) -> "Excess":
-        """`start` is any point at which the rows are defined."""
+    def of(
+        cls, backend: Backend, chance: ScenarioChance, start: Floats, way: str | None = None
+    ) -> "Excess":
+        """`start` is any point at which the rows are defined, and `way` "rows" or "gradient"."""
+        if way == "gradient":
+            return _Smooth(backend, chance, start)
         is_small = chance.budget.count <= max(_MOST_SINGLES, chance.rows.width)
-        return (_Singles if is_small else _Groups)(backend, chance, start)
+        return (_Singles if is_small or not chance.is_affine else _Groups)(backend, chance, start)
 
-    @abstractmethod
-    def separate(self, backend: Backend, point: Floats) -> int: ...
+    def fix_threshold(self, backend: Backend, value: float) -> None:
+        """At a value in the rows' own units."""
+        self._fixed_threshold = value / self.unit
+        backend.set_bounds(np.array([self.threshold]), self._fixed_threshold, self._fixed_threshold)
+
+    def prepare(self, backend: Backend, start: Floats) -> None:
+        worst = self.rows.values(start[: self.rows.width]).max(axis=1) / self.unit
+        threshold = self._fixed_threshold
+        start[self.threshold] = self.budget.quantile(worst) if threshold is None else threshold
+        start[self.total] = self.budget.probabilities @ (worst - start[self.threshold]).clip(0)
 
     def complete(self, backend: Backend) -> int:
         columns = backend.add_columns(np.zeros(self.rows.count), 0.0, np.inf)
@@ -46,9 +65,7 @@ class Excess(ABC):
         mean = from_entries(0, np.append(columns, self.total), weights, (1, backend.width))
         backend.add_rows(mean, -np.inf, 0.0)
         scenarios, rows = self.rows.all_pairs()
-        self._add_cuts(
-            backend, *self.rows.tangents(self._start, scenarios, rows), columns[scenarios]
-        )
+        self._add_pairs(backend, scenarios, rows, columns[scenarios])
         return len(scenarios)
 
     def _over_threshold(self, point: Floats) -> Floats:
@@ -57,12 +74,63 @@ class Excess(ABC):
         values -= point[self.threshold]
         return values
 
+    def _allowance(self, backend: Backend, above: Ints) -> Matrix:
+        """threshold + the column `above`, in the rows' units."""
+        threshold = on_columns(np.full(len(above), self.threshold), self.unit, backend.width)
+        return threshold + on_columns(above, self.unit, backend.width)
+
     def _add_cuts(self, backend: Backend, matrix: Matrix, constants: Floats, above: Ints) -> None:
-        """row - threshold <= the column `above`."""
-        allowance = on_columns(above, 1.0, backend.width)
-        allowance += on_columns(np.full(len(above), self.threshold), 1.0, backend.width)
-        cuts = widened(matrix, backend.width) / self.unit - allowance
-        backend.add_rows(cuts, -np.inf, -constants / self.unit)
+        cuts = widened(matrix, backend.width) - self._allowance(backend, above)
+        backend.add_rows(cuts, -np.inf, -constants)
+
+    def _add_pairs(self, backend: Backend, scenarios: Ints, rows: Ints, above: Ints) -> None:
+        if isinstance(self.rows, CurvedRows):
+            allowance = self._allowance(backend, above)
+            backend.add_nonlinear(PairRows(self.rows, scenarios, rows, allowance))
+        else:
+            self._add_cuts(backend, *self.rows.tangents(self._start, scenarios, rows), above)
+
+
+class _Smooth(Excess):
+    """The gradient-based way: one nonlinear row, which many scenarios make nearly smooth.
+
+    Scenarios far from the tail are left out of it, until one of them is found to exceed.
+    """
+
+    is_smooth = True
+
+    def __init__(self, backend: Backend, chance: ScenarioChance, start: Floats) -> None:
+        super().__init__(backend, chance, start)
+        self._watch(np.ones(self.rows.count, bool))
+        backend.add_nonlinear(FunctionRows(self._row, np.full(1, -np.inf), np.zeros(1)))
+
+    def _watch(self, watched: Mask) -> None:
+        self._watched = watched
+        self._near = self.rows if watched.all() else self.rows.take(np.flatnonzero(watched))
+        self._probabilities = self.budget.probabilities[watched]
+
+    def _row(self, point: Floats) -> tuple[float, Floats]:
+        x, threshold = point[: self.rows.width], point[self.threshold] * self.unit
+        mean, slopes, mass = self._near.expected_excess(x, self._probabilities, threshold)
+        gradient = np.append(slopes / self.unit, np.zeros(len(point) - len(x)))
+        gradient[[self.threshold, self.total]] = -mass, -1.0
+        return mean / self.unit - point[self.total], gradient
+
+    def prepare(self, backend: Backend, start: Floats) -> None:
+        super().prepare(backend, start)
+        if self._fixed_threshold is not None:  # else the start says little of the solution
+            self._watch(self._around_tail(self._over_threshold(start).max(axis=1)))
+
+    def _around_tail(self, worst: Floats) -> Mask:
+        count = 2 * max(np.count_nonzero(worst > 0), self.budget.count) + 50
+        return worst >= np.sort(worst)[-min(count, len(worst))]
+
+    def separate(self, backend: Backend, point: Floats) -> int:
+        worst = self._over_threshold(point).max(axis=1)
+        missed = np.count_nonzero((worst > 0) & ~self._watched)
+        if missed:
+            self._watch(self._watched | self._around_tail(worst))
+        return int(missed)
 
 
 class _Singles(Excess):
@@ -75,24 +143,32 @@ class _Singles(Excess):
         self._column = np.full(self.rows.count, -1)
         self._present = np.zeros((self.rows.count, self.rows.height), bool)
         self._present[self.budget.probabilities == 0] = True
+        if not chance.is_affine:  # a local solver needs a bounded program from the start
+            values = self.rows.values(start)
+            tail = np.flatnonzero(values.max(axis=1) >= self.budget.quantile(values.max(axis=1)))
+            tail = tail[np.argsort(-values[tail].max(axis=1))][: self.budget.count + 2]
+            self._add(backend, tail, values[tail].argmax(axis=1))
 
     def separate(self, backend: Backend, point: Floats) -> int:
         violations = self._over_threshold(point)
         violations -= np.where(self._column < 0, 0.0, point[self._column])[:, None] + _TOLERANCE
         violations[self._present] = 0.0
         per_row = -(-max(self.budget.count, 20) // self.rows.height)
-        return self._add(backend, point[: self.rows.width], *most_violated(violations, per_row))
+        return self._add(backend, *most_violated(violations, per_row))
 
-    def _add(self, backend: Backend, x: Floats, scenarios: Ints, rows: Ints) -> int:
+    def prepare(self, backend: Backend, start: Floats) -> None:
+        super().prepare(backend, start)
+        seen = np.flatnonzero(self._column >= 0)
+        start[self._column[seen]] = self._over_threshold(start)[seen].max(axis=1).clip(0)
+
+    def _add(self, backend: Backend, scenarios: Ints, rows: Ints) -> int:
         new = np.unique(scenarios[self._column[scenarios] < 0])
         if len(new):
             weights = self.budget.probabilities[new]
             entries = on_columns(np.full(len(new), self._sum_row), weights, backend.height)
             self._column[new] = backend.add_columns(np.zeros(len(new)), 0.0, np.inf, entries)
         if len(scenarios):
-            self._add_cuts(
-                backend, *self.rows.tangents(x, scenarios, rows), self._column[scenarios]
-            )
+            self._add_pairs(backend, scenarios, rows, self._column[scenarios])
             self._present[scenarios, rows] = True
         return len(scenarios)
 
@@ -158,3 +234,19 @@ class _Groups(Excess):
         self._column = np.append(self._column, columns)
         self._cut_row = np.append(self._cut_row, part_kinds)
         return len(mass)
+
+
+def lazy_with_excesses(
+    run: Run, program: Program, start: Floats, way: str | None = None
+) -> tuple[LazyProgram, list[Excess]]:
+    """The program with an Excess for each chance constraint, each built the way that suits it."""
+
+    def suited(chance: ScenarioChance) -> str:
+        is_long = chance.budget.count > _MOST_CURVED
+        return "gradient" if is_long and not (chance.is_affine or program.has_integers) else "rows"
+
+    ways = [way or suited(chance) for chance in run.problem.chances]
+    lazy = LazyProgram(run, program, is_curved="gradient" in ways)
+    excesses = [Excess.of(lazy.backend, c, start, w) for c, w in zip(run.problem.chances, ways)]
+    lazy.separators = excesses
+    return lazy, excesses

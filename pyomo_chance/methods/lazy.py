@@ -1,8 +1,8 @@
 """Solves a program whose rows are added only as they are found to be violated."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
@@ -16,39 +16,54 @@ from pyomo_chance.problem.program import Program
 _RADII = (1e3, 1e6)
 
 
-class Separator(Protocol):
+class Separator(ABC):
+    @abstractmethod
     def separate(self, backend: Backend, point: Floats) -> int:
         """Adds rows that the point violates, and says how many."""
 
+    @abstractmethod
     def complete(self, backend: Backend) -> int:
         """Adds all rows that are missing."""
+
+    def prepare(self, backend: Backend, start: Floats) -> None:  # noqa: B027
+        """Fills its own columns of a starting point in."""
 
 
 class LazyProgram:
     """Integers are relaxed until they are required, so that most rows are found cheaply."""
 
-    def __init__(self, run: Run, program: Program) -> None:
+    def __init__(self, run: Run, program: Program, is_curved: bool = False) -> None:
         self._run = run
         self._integer = program.integer
-        self.backend = run.backends.open(program.relaxed())
+        self._is_curved = is_curved or not all(chance.is_affine for chance in run.problem.chances)
+        self.backend = self._open(program.relaxed())
         self.separators: Sequence[Separator] = ()
 
-    def solve(self, step: str | None = None) -> Solution:
+    def _open(self, program: Program) -> Backend:
+        curved = "MISOCP" if program.has_integers else "NLP"
+        return self._run.backends.open(program, curved if self._is_curved else None)
+
+    def solve(self, step: str | None = None, start: Floats | None = None) -> Solution:
         """With all rows that matter. Rounds are logged as `step`."""
-        solution = self._rounds(step)
-        if solution.status is Status.UNBOUNDED:
-            solution = self._close_in(step)
+        if start is not None:
+            start = np.append(start, np.zeros(self.backend.width - len(start)))
+            for part in self.separators:
+                part.prepare(self.backend, start)
+        solution = self._rounds(step, start)
+        # A local solver cannot tell an unbounded program from one that it fails on.
+        if solution.status in (Status.UNBOUNDED, Status.FAILED):
+            solution = self._close_in(step, start)
         return solution
 
     def require_integers(self) -> None:
         if self._integer.any():
             program = self.backend.program
             integer = np.append(self._integer, np.zeros(program.width - len(self._integer), bool))
-            self.backend = self._run.backends.open(replace(program, integer=integer))
+            self.backend = self._open(replace(program, integer=integer))
 
-    def _rounds(self, step: str | None) -> Solution:
+    def _rounds(self, step: str | None, start: Floats | None = None) -> Solution:
         while True:
-            solution = self.backend.solve(gap=self._run.options["rel_gap"] / 10)
+            solution = self.backend.solve(start, gap=self._run.options["rel_gap"] / 10)
             if solution.status is Status.STOPPED:
                 self._run.offer(solution)
                 raise Stopped
@@ -62,7 +77,7 @@ class LazyProgram:
             if not added:
                 return solution
 
-    def _close_in(self, step: str | None) -> Solution:
+    def _close_in(self, step: str | None, start: Floats | None) -> Solution:
         program = self.backend.program
         columns = np.arange(len(self._integer))
         lower, upper = program.lower[columns], program.upper[columns]
@@ -71,11 +86,15 @@ class LazyProgram:
             self.backend.set_bounds(
                 columns, np.maximum(lower, centre - radius), np.minimum(upper, centre + radius)
             )
-            self._rounds(None)
+            boxed = self._rounds(None, start)
             self.backend.set_bounds(columns, lower, upper)
+            if boxed.status is Status.FAILED:
+                return boxed
             solution = self._rounds(step)
-            if solution.status is not Status.UNBOUNDED:
+            if solution.status not in (Status.UNBOUNDED, Status.FAILED):
                 return solution
+        if solution.status is Status.FAILED:
+            return solution
         for part in self.separators:
             part.complete(self.backend)
         return self._rounds(step)

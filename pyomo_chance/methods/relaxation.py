@@ -1,10 +1,13 @@
 """What can be settled without looking at any one choice of scenarios."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from pyomo_chance.arrays import Mask, any_in_row
+from pyomo_chance.arrays import Floats, Mask, any_in_row
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.methods.run import Run
+from pyomo_chance.methods.start import starting_point
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes
@@ -13,17 +16,37 @@ from pyomo_chance.tightening.box import box_maxima, propagated
 
 def solve_without_chances(run: Run) -> Solution:
     """The continuous problem without its chance constraints. It bounds the run, and may end it."""
-    solution = run.backends.open(run.problem.base.relaxed()).solve()
+    base = run.problem.base.relaxed()
+    solution = run.backends.open(base).solve(starting_point(run) if base.is_nonlinear else None)
     if solution.status is Status.OPTIMAL:
         run.raise_bound(solution.bound)
+    elif solution.x is not None and (run.options["assume_convex"] or base.is_convex):
+        run.raise_bound(tangent_bound(run, base, solution.x))
     run.offer(solution)
     run.clock.check()
     return solution
 
 
-def is_plainly_infeasible(run: Run) -> bool:
-    """Whether too many scenarios fail at every point within the variables' bounds."""
-    box = propagated(run.problem.base)
+def tangent_bound(run: Run, program: Program, x: Floats) -> float:
+    """A bound on a convex program, from its tangents at x. It is tight at a solution."""
+    outer = replace(program, nonlinear=())
+    if program.nonlinear_cost is not None:
+        gradient = program.gradient(x)
+        outer = outer.with_cost(gradient, float(program.objective(x) - gradient @ x))
+    for rows in program.nonlinear:
+        values, jacobian = rows.evaluate(x)
+        shift = jacobian @ x - values
+        outer = outer.with_rows(jacobian, rows.lower + shift, rows.upper + shift)
+    solution = run.backends.open(outer).solve()
+    return solution.bound if solution.status is Status.OPTIMAL else -np.inf
+
+
+def is_proven_infeasible(run: Run) -> bool:
+    """By the linear rows alone, or as too many scenarios fail throughout the variables' bounds."""
+    linear = replace(run.problem.base.with_cost(0.0), nonlinear=())
+    if run.backends.open(linear).solve().status is Status.INFEASIBLE:
+        return True
+    box = propagated(linear)
     chances = (chance for chance in run.problem.chances if chance.is_affine)
     return any(not chance.budget.allows(_hopeless(chance, box)) for chance in chances)
 

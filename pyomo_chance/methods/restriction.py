@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_chance.arrays import Floats, Ints, Mask, widened
 from pyomo_chance.backends.base import Backend, Solution
 from pyomo_chance.formulations.base import on_columns
-from pyomo_chance.methods.lazy import LazyProgram, most_violated
+from pyomo_chance.methods.lazy import LazyProgram, Separator, most_violated
 from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.chance import ScenarioChance
 
@@ -17,7 +17,7 @@ Choice = Sequence[Mask]
 _TOLERANCE = 1e-8
 
 
-class KeptRows:
+class KeptRows(Separator):
     """One chance constraint's rows in the back end. Those of dropped scenarios stay, unbounded."""
 
     def __init__(self, chance: ScenarioChance, start: Floats, slack: int | None) -> None:

@@ -74,7 +74,11 @@ class FactoredRows(AffineRows):
 
     def gradient(self, x: Floats, weights: Floats) -> Floats:
         terms = self.terms
-        moments = np.vstack([self.features.T @ weights, weights.sum(axis=0)])
+        features = self.features
+        used = np.flatnonzero(weights @ np.ones(self.height)) if weights.min() >= 0 else None
+        if used is not None and len(used) < self.count / 3:  # as in a tail
+            features, weights = features[used], weights[used]
+        moments = np.vstack([features.T @ weights, weights.sum(axis=0)])
         shares = terms.coefficient * moments[terms.feature, terms.row]
         return sums_by(terms.column % (self.width + 1), shares, self.width + 1)[:-1]
 

@@ -51,6 +51,21 @@ class ScenarioRows(ABC):
     def is_convex(self, lower: Floats, upper: Floats) -> bool:
         """Whether every row is known to be convex over the box."""
 
+    def expected_excess(
+        self, x: Floats, probabilities: Floats, threshold: float
+    ) -> tuple[float, Floats, float]:
+        """E[max(worst row - threshold, 0)], its gradient, and the probability of an excess."""
+        values = self.values(x)
+        worst_rows = values.argmax(axis=1)
+        excess = values[np.arange(self.count), worst_rows] - threshold
+        tail = np.flatnonzero(~(excess <= 0))
+        if not len(tail):
+            return 0.0, np.zeros(self.width), 0.0
+        weights = np.zeros_like(values)
+        weights[tail, worst_rows[tail]] = probabilities[tail]
+        mean = float(probabilities[tail] @ excess[tail])
+        return mean, self.gradient(x, weights), float(probabilities[tail].sum())
+
     def mean_tangents(self, x: Floats, shares: Matrix, rows: Ints) -> tuple[Matrix, Floats]:
         """For each k, the tangent of row rows[k] averaged over scenarios by shares[k]."""
         matrix, constants = self.tangents(x, shares.indices, rows[entry_rows(shares)])

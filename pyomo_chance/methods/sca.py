@@ -1,0 +1,161 @@
+"""ccp_sca: Hong, Yang and Zhang's sequential convex approximation.
+
+With c the worst row, (E[c + eps]+ - E[c]+) / eps is at least the probability that c > 0.
+Algorithm SCA keeps that below the risk, replacing E[c]+ by its tangent at the last point.
+"""
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats
+from pyomo_chance.backends.base import Status
+from pyomo_chance.methods import options
+from pyomo_chance.methods.cvar import cvar_solution
+from pyomo_chance.methods.polish import polish
+from pyomo_chance.methods.relaxation import is_proven_infeasible, solve_without_chances
+from pyomo_chance.methods.restriction import choice_at
+from pyomo_chance.methods.run import Method, Run, Stop
+from pyomo_chance.methods.sca_step import Approximation, Step
+from pyomo_chance.methods.start import starting_point
+from pyomo_chance.methods.swap import SwapSearch, Unbounded
+from pyomo_chance.problem import needs
+
+# Epsilon halves unless an iteration gains this share of what the last one did.
+_SLOW = 0.75
+_BACKTRACKING = (1.0, 1 - 1e-6, 1 - 1e-4, 0.99, 0.9, *0.5 ** np.arange(1, 12))
+_FIRST_PHASE_ITERATIONS = 150
+
+
+def solve_sca(run: Run) -> Stop:
+    if solve_without_chances(run).status is Status.INFEASIBLE:
+        return Stop.INFEASIBLE
+    if run.is_closed:
+        return Stop.FINISHED
+    parts = [Approximation(chance) for chance in run.problem.chances]
+    try:
+        x = _first_point(run, parts)
+        is_inside = all(part.holds(x) for part in parts) and run.problem.holds(x)
+        stop = _iterate(run, parts, x) if is_inside else Stop.FINISHED
+        if run.options["polish"] and all(chance.is_affine for chance in run.problem.chances):
+            polish(SwapSearch(run), choice_at(run, x if run.x is None else run.x), most_solves=0)
+    except Unbounded:
+        return Stop.UNBOUNDED
+    return Stop.INFEASIBLE if run.x is None and is_proven_infeasible(run) else stop
+
+
+def _first_point(run: Run, parts: list[Approximation]) -> Floats:
+    """Sets epsilon too. The point lies outside the approximation only if every start failed."""
+    x, given = starting_point(run), run.options["epsilon"]
+    starts = [_cvar_start, _epsilon_start][:: 1 if run.options["start"] == "cvar" else -1]
+    for start in (*starts, _first_phase):
+        for part in parts:
+            part.epsilon = given or part.spread(x)
+        found = start(run, parts, x)
+        if found is None:
+            continue
+        if given is None:
+            for part in parts:
+                part.fit_epsilon(found)
+        if start is _first_phase or all(part.holds(found) for part in parts):
+            x = found
+            break
+    run.offer(x)
+    run.log("start", epsilon=parts[0].epsilon if parts else 0.0)
+    return x
+
+
+def _cvar_start(run: Run, parts: list[Approximation], x: Floats) -> Floats | None:
+    solution = cvar_solution(run, subproblem=run.options["subproblem"])
+    if solution.status is Status.UNBOUNDED:
+        raise Unbounded
+    return _if_feasible(run, solution.x)
+
+
+def _epsilon_start(run: Run, parts: list[Approximation], x: Floats) -> Floats | None:
+    """The paper's x_epsilon: the subproblem with no tangent."""
+    step = Step(run, parts, x)
+    for _ in range(1 if run.options["epsilon"] else 4):
+        if (found := _if_feasible(run, step.solve(x, with_tangents=False))) is not None:
+            return found
+        for part in parts:
+            part.epsilon /= 1 if run.options["epsilon"] else 4
+    return None
+
+
+def _if_feasible(run: Run, point: Floats | None) -> Floats | None:
+    x = None if point is None else point[: run.problem.base.width]
+    return x if x is not None and run.problem.holds(x) else None
+
+
+def _first_phase(run: Run, parts: list[Approximation], x: Floats) -> Floats:
+    """The same iteration, with a penalty on the approximation's excess as the objective."""
+    step = Step(run, parts, x, penalized=True)
+    excess, halvings = np.inf, 0
+    for iteration in range(_FIRST_PHASE_ITERATIONS):
+        found = step.solve(x, with_tangents=iteration > 0)
+        if found is None:
+            break
+        x = found
+        run.offer(x)
+        previous, excess = excess, sum(max(part.excess(x), 0.0) for part in parts)
+        run.log("first phase", excess=excess, epsilon=parts[0].epsilon if parts else 0.0)
+        if all(part.holds(x) for part in parts):
+            break
+        if excess > 0.9 * previous:
+            halvings += 1
+            if halvings > 16 or (run.options["epsilon"] and excess > 0.9999 * previous):
+                break
+            for part in parts:
+                part.epsilon /= 1 if run.options["epsilon"] or part.holds(x) else 2
+    return x
+
+
+def _iterate(run: Run, parts: list[Approximation], x: Floats) -> Stop:
+    """Algorithm SCA. A smaller epsilon allows more points, so x stays feasible as it shrinks."""
+    base, step = run.problem.base, Step(run, parts, x)
+    shrinks, gain, idle = run.options["epsilon"] is None, np.inf, 0
+    first_value = value = base.objective(x)
+    for iteration in range(1, run.options["max_iterations"] + 1):
+        x = _checked_step(run, parts, x, step.solve(x))
+        last_gain, gain, value = gain, value - base.objective(x), base.objective(x)
+        run.offer(x)
+        epsilon = parts[0].epsilon if parts else 0.0
+        run.log("sca", iteration=iteration, objective=run.problem.sign * value, epsilon=epsilon)
+        negligible = run.options["tolerance"] * max(abs(value), first_value - value)
+        idle = idle + 1 if gain <= negligible else 0
+        if idle == 1 + shrinks or run.is_closed:
+            return Stop.FINISHED if step.has_failed else Stop.CONVERGED
+        if shrinks and (idle or gain < _SLOW * last_gain):
+            for part in parts:
+                part.epsilon /= 2
+    return Stop.ITERATIONS
+
+
+def _checked_step(run: Run, parts: list[Approximation], x: Floats, target: Floats | None) -> Floats:
+    """The farthest point towards the target that is feasible and better. With rows that are
+    not convex, the subproblem promises neither."""
+    base = run.problem.base
+    if target is None:
+        return x
+    for length in _BACKTRACKING:
+        trial = x + length * (target - x)
+        is_better = base.objective(trial) < base.objective(x)
+        if is_better and all(part.holds(trial) for part in parts) and run.problem.holds(trial):
+            return trial
+    return x
+
+
+SCA = Method(
+    name="ccp_sca",
+    summary="The sequential convex approximation of Hong, Yang and Zhang.",
+    solve=solve_sca,
+    needs=(needs.samplable, needs.smooth_functions, needs.continuous_variables),
+    options={
+        "start": options.choice("cvar", "cvar", "epsilon"),
+        "subproblem": options.choice(None, "rows", "gradient"),
+        "epsilon": options.positive(None),
+        "tolerance": options.nonnegative(1e-4),
+        "max_iterations": options.whole(300),
+        "polish": options.flag(True),
+    },
+    samples=10_000,
+)
