@@ -14,10 +14,10 @@ from pyomo_chance.backends.base import Status
 from pyomo_chance.formulations.cvar import tail_probability
 from pyomo_chance.methods import options
 from pyomo_chance.methods.cvar import cvar_solution
-from pyomo_chance.methods.excess import Excess
-from pyomo_chance.methods.lazy import LazyProgram
+from pyomo_chance.methods.excess import lazy_with_excesses
+from pyomo_chance.methods.start import starting_point
 from pyomo_chance.methods.polish import polish, polish_integers
-from pyomo_chance.methods.relaxation import is_plainly_infeasible, solve_without_chances
+from pyomo_chance.methods.relaxation import is_proven_infeasible, solve_without_chances
 from pyomo_chance.methods.restriction import choice_at
 from pyomo_chance.methods.run import Method, Run, Stop
 from pyomo_chance.methods.swap import SwapSearch, Unbounded
@@ -63,14 +63,14 @@ def bisect(
                 _polish(run, search.point)
     except Unbounded:
         return Stop.UNBOUNDED
-    if run.x is None and (search.is_empty or is_plainly_infeasible(run)):
+    if run.x is None and (search.is_empty or is_proven_infeasible(run)):
         return Stop.INFEASIBLE
     return Stop.FINISHED
 
 
 def _polish(run: Run, x: Floats) -> None:
     """Solves with the scenarios that x drops left out, and tries to swap some of them."""
-    if run.is_closed:
+    if run.is_closed or needs.affine_rows(run.problem):
         return
     choice = choice_at(run, x)
     is_integral = run.problem.base.has_integers and run.problem.holds(x)
@@ -85,13 +85,12 @@ class _Search:
 
     def __init__(self, run: Run, tolerance: float | None, keeps_objective: bool) -> None:
         self.run, self.base, self._tolerance = run, run.problem.base, tolerance
-        self.lazy = LazyProgram(run, self.base if keeps_objective else self.base.with_cost(0.0))
-        backend, start = self.lazy.backend, self.base.near_origin
-        self.excesses = [Excess.of(backend, chance, start) for chance in run.problem.chances]
-        self.lazy.separators = self.excesses
+        program, start = self.base if keeps_objective else self.base.with_cost(0.0), starting_point(run)
+        self.lazy, self.excesses = lazy_with_excesses(run, program, start)
+        backend = self.lazy.backend
         self.violation = np.zeros(backend.width)
         for excess in self.excesses:
-            backend.set_bounds(np.array([excess.threshold]), 0.0, 0.0)
+            excess.fix_threshold(backend, 0.0)
             self.violation[excess.total] = 1 / tail_probability(excess.budget)
         self.point, self.upper = start, math.inf  # the paper's U, once `point` is feasible
         self.has_integers, self.step = False, 0.0
@@ -160,7 +159,7 @@ class _OnObjective(_Search):
 
     def _succeeds(self, y: float) -> bool:
         self.lazy.backend.set_row_bounds(self._limit, -np.inf, y - self.base.offset)
-        solution = self.lazy.solve()
+        solution = self.lazy.solve(start=self.point)
         self.is_empty |= solution.status is Status.INFEASIBLE and math.isinf(y)
         holds = self.consider(solution.x)
         self.run.log("bisection", limit=self.run.problem.sign * y, feasible=holds)
@@ -182,7 +181,7 @@ class _OnViolation(_Search):
         limit = 1e-2
         for _ in range(_MOST_STEPS):
             self.lazy.backend.set_row_bounds(self._limit, -np.inf, limit)
-            solution = self.lazy.solve()
+            solution = self.lazy.solve(start=self.point)
             holds = self.consider(solution.x)
             self.run.log("bisection", violation=limit, feasible=holds)
             if holds or solution.status is Status.INFEASIBLE:
@@ -200,7 +199,7 @@ BISECTION = Method(
     name="ccp_bisection",
     summary="The bisection heuristic of Ahmed, Luedtke, Song and Xie.",
     solve=solve_bisection,
-    needs=(needs.samplable, needs.affine_rows),
+    needs=(needs.samplable, needs.smooth_functions),
     options={"tolerance": options.positive(None), "polish": options.flag(True)},
     samples=10_000,
 )
