@@ -1,10 +1,129 @@
-"""The exact method for affine rows over finitely many scenarios."""
+"""The exact method for affine rows over finitely many scenarios.
 
+A compiled branch and bound takes linear models of few variables. The tightened MIP takes the
+rest, and takes over where a trial shows it to be ahead.
+"""
+
+import math
+from concurrent.futures import wait
+
+import numpy as np
+
+from pyomo_chance.methods.exact.kernel.compiling import kernel
 from pyomo_chance.methods.exact.mip import solve_mip
+from pyomo_chance.methods.exact.search import Search
 from pyomo_chance.methods.exact.start import find_start
+from pyomo_chance.methods.exact.table import Table, fits_table
 from pyomo_chance.methods.run import Run, Stop
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.tightening.quantile_box import quantile_box
+from pyomo_chance.tightening.with_incumbent import ObjectiveCut, tighten, under_cut
+
+# With fewer scenarios, the MIP is mostly done before numba would have started.
+_FEW_SCENARIOS = 100
+_HEAD_START = 2.0
+# The kernel loads from its cache within this many seconds, and compiles well within the second.
+_LOADING, _COMPILING = 2.0, 120.0
+_FIRST_TRIAL, _TRIAL_SPACING, _TRIAL_SHARE = 1.5, 5.0, 0.2
+
+
+def search_goes_first(problem: Problem) -> bool:
+    """Whether the search takes the problem at once, and needs no point to start from."""
+    base = problem.base
+    is_bounded = bool(np.all(base.upper - base.lower <= 1e6))
+    return is_bounded and fits_table(problem) and not _is_small(problem)
 
 
 def solve_exactly(run: Run) -> Stop:
     """Proves an optimum, infeasibility or unboundedness. The run may hold a point already."""
+    if fits_table(run.problem):
+        stop = _by_mip(run, _HEAD_START) if _is_small(run.problem) else None
+        stop = stop or _by_search(run)
+        if stop is not None:
+            return stop
+    run.note("Solving the tightened big-M model.")
     return find_start(run) or solve_mip(run)
+
+
+def _is_small(problem: Problem) -> bool:
+    return max(chance.rows.count for chance in problem.chances) < _FEW_SCENARIOS
+
+
+def _by_mip(run: Run, seconds: float) -> Stop | None:
+    """None if the time did not suffice."""
+    with run.for_at_most(seconds):
+        return find_start(run) or solve_mip(run)
+    return None
+
+
+def _by_search(run: Run) -> Stop | None:
+    """None if the MIP is to take over."""
+    table = _table(run)
+    if table is None:
+        if stop := find_start(run):
+            return stop
+        table = _table(run) or _table_by_lps(run)
+    if table is None:
+        return None
+    if stop := _wait_for_kernel(run):
+        return stop
+    run.note(f"Searching over {table.width} variables and {table.count:,} scenarios.")
+    with Search(run, table) as search:
+        seconds = _FIRST_TRIAL
+        while (stop := search.advance(seconds)) is None:
+            if search.seconds_to_go > seconds and _mip_is_ahead(run, _TRIAL_SHARE * seconds + 0.3):
+                return Stop.FINISHED if run.is_closed else None
+            seconds *= _TRIAL_SPACING
+    return stop if stop is Stop.INFEASIBLE or run.is_closed else None
+
+
+def _table(run: Run) -> Table | None:
+    problem = run.problem
+    region = under_cut(problem.base, ObjectiveCut.at(problem.base, run.x))
+    if np.all(region.upper - region.lower <= 1):  # the kernel narrows these as well, and faster
+        return Table.of(problem, region)
+    return Table.of(problem, quantile_box(region, problem.chances, run.clock))
+
+
+def _table_by_lps(run: Run) -> Table | None:
+    cut = ObjectiveCut.at(run.problem.base, run.x)
+    if cut is None:
+        return None
+    return Table.of(run.problem, tighten(run.problem, cut, run.backends, run.threads).base)
+
+
+def _wait_for_kernel(run: Run) -> Stop | None:
+    """If a first compilation could use up the time limit, the MIP works meanwhile."""
+    compiling, patience = kernel(), run.clock.limited(_LOADING)
+    while not (wait([compiling], 0.05).done or patience.expired):
+        pass
+    run.clock.check()
+    if not compiling.done():
+        run.note("Compiling the search, which is needed once after installation.")
+        if run.clock.remaining < _COMPILING:
+            with run.for_at_most(math.inf):
+                clock = run.clock
+                compiling.add_done_callback(lambda _: clock.interrupt())
+                return find_start(run) or solve_mip(run)
+    while not wait([compiling], 0.05).done:
+        run.clock.check()
+    return None
+
+
+def _mip_is_ahead(run: Run, seconds: float) -> bool:
+    """Whether a short MIP does better than the search has. If not, it leaves no trace: what it
+    finds depends on the clock, and the search is to repeat itself."""
+    with run.for_at_most(seconds):
+        trial = run.on(run.problem)
+        trial.offer(run.x)
+        stop = None
+        try:
+            stop = solve_mip(trial)
+        finally:
+            is_proven = stop is Stop.INFEASIBLE or trial.is_closed
+            is_ahead = is_proven or trial.bound > run.bound or trial.value < run.value == math.inf
+    if is_ahead:
+        run.offer(trial.x)
+        run.raise_bound(trial.bound)
+        run.log("mip")
+    return is_ahead

@@ -125,7 +125,7 @@ def _model(run: Run, part: _Part) -> _Model:
         binaries.upper[kept], binaries.lower[dropped] = 0.0, 1.0
         program = extension.applied_to(program)
         indicators.append(binaries.positions)
-        incomplete.append(untrusted.any(axis=1))
+        incomplete.append(np.asarray(untrusted.any(axis=1)))
     return _Model(program, indicators, incomplete)
 
 
@@ -144,7 +144,7 @@ def _solve(run: Run, model: _Model) -> Solution:
     start = None
     if run.x is not None:
         failing = [chance.rows.failing(run.x) for chance in run.problem.chances]
-        start = np.concatenate([run.x, *failing])
+        start = np.concatenate([run.x, *failing]).astype(float)
     return run.backends.open(model.program).solve(start, gap=0.9 * run.options["rel_gap"])
 
 

@@ -1,0 +1,68 @@
+"""A bound from disjoint conflicts: small sets of scenarios that cannot all hold within the cutoff.
+
+One member of each must fail. If that alone spends more than the node's room, the node is empty.
+The quantile bound is the special case of conflicts with one member.
+"""
+
+import math
+
+from pyomo_chance.methods.exact.kernel.layout import TOLERANCE, Lp, Lps, Rows, Work
+from pyomo_chance.methods.exact.kernel.simplex import excess
+
+MOST_MEMBERS = 12
+# So many scenarios are looked at for each new member.
+_WINDOW = 600
+
+
+def strongest(work: Work, lps: Lps) -> int:
+    """The critical scenario with the highest bound that has weight to spend, or -1."""
+    best, highest = -1, -math.inf
+    for i in range(work.critical):
+        lp = lps[work.critical_scenarios[i]]
+        if lp.unspent > lp.weight / 4 and lp.mark > highest:
+            best, highest = work.critical_scenarios[i], lp.mark
+    work.effort += work.critical // 4
+    return best
+
+
+def admit(work: Work, lp: Lp) -> None:
+    """Makes the scenario's rows hold, and hides it from the choice of further members."""
+    lp.unspent = -lp.unspent
+    for r in range(lp.first, lp.end):
+        work.held_rows[work.held] = r
+        work.held += 1
+
+
+def most_violated(work: Work, rows: Rows, lps: Lps, conflict: Lp) -> int:
+    """The scenario whose own tight rows the conflict's point violates most, or -1."""
+    best, worst, looked_at = -1, 10 * TOLERANCE, 0
+    for i in range(work.critical):
+        lp = lps[work.critical_scenarios[i]]
+        if lp.unspent <= lp.weight / 4:
+            continue
+        for k in range(lp.size):
+            if lp.first <= lp.rows[k] < lp.end:
+                violation = excess(work, rows[lp.rows[k]], conflict)
+                if violation > worst:
+                    best, worst = work.critical_scenarios[i], violation
+        looked_at += 1
+        if looked_at >= _WINDOW and best >= 0:
+            break
+    work.effort += 3 * looked_at
+    return best
+
+
+def spend(work: Work, rows: Rows, lps: Lps, conflict: Lp, size: int) -> float:
+    """The weight that the conflict costs for certain. Members that its proof needs pay for it."""
+    cost, needed = math.inf, 0
+    for i in range(size):
+        s, is_needed = work.members[i], False
+        lps[s].unspent = -lps[s].unspent
+        for k in range(conflict.support):
+            is_needed |= rows[conflict.rows[k]].owner == s
+        if is_needed:
+            work.members[needed], needed = s, needed + 1
+            cost = min(cost, lps[s].unspent)
+    for i in range(needed):
+        lps[work.members[i]].unspent -= cost
+    return cost
