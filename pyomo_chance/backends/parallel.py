@@ -5,7 +5,6 @@ data: its own scenarios, and no live solver, Clock or closure. How work is split
 the executor, so neither do the results.
 """
 
-import math
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wait
@@ -45,8 +44,8 @@ class Workers:
         jobs = list(jobs)
         if self.executor is not None:
             deadline = time.time() + self.backends.clock.remaining
-            shared = (task, dict(self.backends.config), deadline)
-            return self._gather([self.executor.submit(_remotely, *shared, _Job(j)) for j in jobs])
+            sent = (_Job(task, job, dict(self.backends.config), deadline) for job in jobs)
+            return self._gather([self.executor.submit(_remotely, job) for job in sent])
         if min(self.threads, len(jobs)) <= 1:
             return [task(self.backends, *job) for job in jobs]
         with ThreadPoolExecutor(min(self.threads, len(jobs))) as pool:
@@ -72,10 +71,13 @@ class Workers:
 class _Job:
     """Keeps Dask from reading the arguments as a graph of its own tasks."""
 
+    task: Callable[..., Any]
     arguments: tuple[Any, ...]
+    config: Config
+    deadline: float
 
 
-def _remotely(task: Callable[..., Result], config: Config, deadline: float, job: _Job) -> Result:
+def _remotely(job: _Job) -> Any:
     """A Clock cannot travel, so the task gets a new one that ends at the same time of day."""
-    clock = Clock(max(0.0, deadline - time.time()) if math.isfinite(deadline) else None)
-    return task(Backends(config, clock), *job.arguments)
+    clock = Clock(max(0.0, job.deadline - time.time()))
+    return job.task(Backends(job.config, clock), *job.arguments)
