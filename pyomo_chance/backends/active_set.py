@@ -33,6 +33,12 @@ class ActiveSet:
         prices = np.append(program.cost + self._hessian @ x - duals @ program.matrix, duals)
         self._sides = (upper - values < -prices).astype(np.int8) - (values - lower < prices)
 
+    def guess_tight(self, program: Program, x: Floats) -> None:
+        """From a solution of a similar problem."""
+        lower, upper = _ranges(program)
+        values = np.append(x, program.matrix @ x)
+        self._sides = (upper - values < _TOLERANCE).astype(np.int8) - (values - lower < _TOLERANCE)
+
     def forget_rows(self, rows: Ints) -> None:
         positions = rows + self._hessian.shape[0]
         self._sides = np.delete(self._sides, positions[positions < len(self._sides)])
@@ -61,9 +67,10 @@ class ActiveSet:
             if excess.max() <= 0 and wrong_price.max() <= 0:
                 self._sides = sides
                 return values[: program.width], prices[program.width :]
-            entering = _worst(excess, 64 >> step // 2)
+            most = len(sides) if step < 5 else 64 >> (step - 5) // 2
+            entering = _worst(excess, most)
             sides[entering] = np.where(values[entering] < lower[entering], -1, 1)
-            sides[_worst(wrong_price, 64 >> step // 2)] = 0
+            sides[_worst(wrong_price, most)] = 0
         return None
 
     def _stationary(self, program: Program, sides: Any, at: Floats) -> tuple[Floats, Floats] | None:

@@ -21,6 +21,9 @@ class Piqp(Backend):
         program = self._program
         if "structure" in self._edits:
             self._solver = None
+        if self._active is None and program.hessian is not None and start is not None:
+            self._active = ActiveSet(program.hessian)
+            self._active.guess_tight(program, start)
         found = self._active.solve(program) if self._active else None
         if found is None:
             found = self._interior_point()

@@ -56,7 +56,11 @@ class Slsqp(LocalSolver):
                     constraint("ineq", slice(len(equal), None)),
                 ],
                 callback=watch,
-                options={"maxiter": self.steps or 300, "ftol": max(tolerance / 1e4, 1e-12), **self.options},
+                options={
+                    "maxiter": self.steps or 300,
+                    "ftol": max(tolerance / 1e4, 1e-12),
+                    **self.options,
+                },
             )
         # Mode 8, a failed line search, is how it ends at a solution that it cannot refine.
         if not result.success and (

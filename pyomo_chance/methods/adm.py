@@ -14,59 +14,67 @@ from scipy import sparse
 from pyomo_chance.arrays import Floats, Mask, Matrix, from_entries
 from pyomo_chance.backends.base import Backend, Status
 from pyomo_chance.methods import options
-from pyomo_chance.methods.cvar import cvar_solution
+from pyomo_chance.methods.cvar import cvar_solution, safest_point
 from pyomo_chance.methods.polish import polish, polish_integers
 from pyomo_chance.methods.relaxation import is_proven_infeasible, solve_without_chances
 from pyomo_chance.methods.restriction import Choice, choice_at
 from pyomo_chance.methods.run import Method, Run, Stop
+from pyomo_chance.methods.start import starting_point
 from pyomo_chance.methods.swap import SwapSearch, Unbounded
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.chance import ScenarioChance
 
-# Every _STAGE iterations rho grows by _GROWTH, unless the user gave it.
-_STAGE, _GROWTH = 20, 1.5
-_RHO = 1.0
-_SWAP_SOLVES = 1000
+# After each stage the choice is tried with a solve, and rho grows unless the user gave it.
+_STAGE, _GROWTH = 15, 1.5
+# The first rho lets the first step move the rows by this many of their spreads.
+_FIRST_MOVE = 0.1
+# By this stage a growing rho keeps x from moving.
+_LAST_STAGE = 35
+# So many stages on one choice leave nothing that polishing would not give.
+_SETTLED_STAGES = 3
+_SWAP_SOLVES, _KICKS = 800, 8
 
 
 def solve_adm(run: Run) -> Stop:
-    relaxed = solve_without_chances(run)
-    if relaxed.status is Status.INFEASIBLE:
+    if solve_without_chances(run).status is Status.INFEASIBLE:
         return Stop.INFEASIBLE
     if run.is_closed:
         return Stop.FINISHED
-    cautious = cvar_solution(run, integers=False)
-    start = next(
-        (s.x for s in (cautious, relaxed) if s.x is not None), run.problem.base.near_origin
-    )
-    start = start[: run.problem.base.width]
+    start = cvar_solution(run, integers=False).x
+    start = safest_point(run) if start is None else start
+    start = starting_point(run) if start is None else start
     run.log("start")
-    choice, ran_out = alternate(run, start, relaxed.value)
+    search = SwapSearch(run)
     try:
-        outcome = polish(SwapSearch(run), choice, _SWAP_SOLVES)
+        choice, stop = alternate(run, start[: run.problem.base.width], search)
+        choice = polish(search, choice, _swap_solves(run), _KICKS).choice
         if run.problem.base.has_integers:
-            polish_integers(run, outcome.choice)
+            polish_integers(run, choice)
     except Unbounded:
         return Stop.UNBOUNDED
     if run.x is None:
         return Stop.INFEASIBLE if is_proven_infeasible(run) else Stop.FINISHED
-    if ran_out:
-        return Stop.ITERATIONS
-    return Stop.CONVERGED
+    return Stop.FINISHED if stop is Stop.CONVERGED and run.problem.base.has_integers else stop
 
 
-def alternate(run: Run, x: Floats, relaxed_value: float) -> tuple[Choice, bool]:
-    """Algorithm 1. Returns the last choice, and whether the iterations ran out."""
+def _swap_solves(run: Run) -> float:
+    """Fewer where a large Hessian makes each of them dear."""
+    hessian = run.problem.base.hessian
+    return _SWAP_SOLVES / max(1.0, 0 if hessian is None else hessian.nnz / 50_000)
+
+
+def alternate(run: Run, x: Floats, search: SwapSearch) -> tuple[Choice, Stop]:
+    """Algorithm 1, with integers relaxed. Returns the best choice of scenarios that it met."""
+    base = run.problem.base
     copies = [_Copies(chance, x) for chance in run.problem.chances]
-    given_rho, kappa = run.options["rho"], run.options["kappa"]
-    rho = given_rho or _first_rho(run, x, relaxed_value, copies)
-    gram = sum(copy.gram() for copy in copies)
-    step = _x_step(run, gram, rho)
-    choice = choice_at(run, x)
+    adapts, kappa = run.options["rho"] is None, run.options["kappa"]
+    gram = sum((copy.gram() for copy in copies), sparse.csr_array((base.width, base.width)))
+    rho = run.options["rho"] or _first_rho(run, x, gram, sum(c.values.size for c in copies))
+    step, stages = _x_step(run, gram, rho), _Stages(search)
+    choice, stop = choice_at(run, x), Stop.CONVERGED
     for iteration in range(1, run.options["max_iterations"] + 1):
         choice = [copy.choose(rho) for copy in copies]
-        pull = sum(copy.pull(x, rho) for copy in copies)
-        step.set_cost(run.problem.base.cost + pull - rho * (gram @ x))
+        step.set_cost(base.cost + sum(copy.pull(x, rho) for copy in copies) - rho * (gram @ x))
         solution = step.solve(x)
         run.clock.check()
         if solution.x is None:
@@ -74,25 +82,65 @@ def alternate(run: Run, x: Floats, relaxed_value: float) -> tuple[Choice, bool]:
         x = solution.x
         residual = sum(copy.update(x, kappa * rho) for copy in copies)
         run.offer(x)
-        objective = run.problem.sign * run.problem.base.objective(x)
+        objective = run.problem.sign * base.objective(x)
         run.log("adm", iteration=iteration, objective=objective, residual=residual, rho=rho)
         if residual <= run.options["tolerance"]:
             break
-        if given_rho is None and iteration % _STAGE == 0:
-            rho *= _GROWTH
-            step = _x_step(run, gram, rho)
+        if iteration % _STAGE == 0:
+            if stages.is_last(choice, base.objective(x)) and adapts:
+                break
+            if adapts:
+                rho *= _GROWTH
+                step = _x_step(run, gram, rho)
     else:
-        return choice, True
-    return choice, False
+        stop = Stop.ITERATIONS
+    search.attempt(choice)
+    if run.x is not None:
+        search.attempt(choice_at(run, run.x))
+    return choice if search.best is None else search.best.choice, stop
 
 
-def _first_rho(run: Run, x: Floats, relaxed_value: float, copies: list["_Copies"]) -> float:
-    """Such that violating the tail by one spread costs what the chance constraints do."""
+class _Stages:
+    """Tries each stage's choice, so that there are feasible points long before the end."""
+
+    def __init__(self, search: SwapSearch) -> None:
+        self._search = search
+        self._choice: Choice = []
+        self._count = self._unchanged = 0
+        self._was_below = False
+
+    def is_last(self, choice: Choice, objective: float) -> bool:
+        """Iterates near a feasible value from below. Past it, rho has outrun the multipliers."""
+        is_same = bool(self._choice) and all(map(np.array_equal, self._choice, choice))
+        if not is_same:
+            self._search.attempt(choice)
+        self._choice, self._count = choice, self._count + 1
+        self._unchanged = self._unchanged + 1 if is_same else 0
+        best = self._search.best
+        is_past = best is not None and objective > best.value + 0.01 * abs(best.value)
+        has_overshot = is_past and self._was_below
+        self._was_below |= best is not None and objective < best.value
+        return has_overshot or self._unchanged >= _SETTLED_STAGES or self._count >= _LAST_STAGE
+
+
+def _first_rho(run: Run, x: Floats, gram: Matrix, pairs: int) -> float:
+    """Found by trial steps. The penalty holds every row near its last value, so a step's length
+    falls in proportion to rho."""
     base = run.problem.base
-    at_stake = base.objective(x) - relaxed_value
-    if not 0 < at_stake < np.inf:
-        at_stake = 0.1 * float(np.abs(base.gradient(x) * x).sum()) or 1.0
-    return _RHO * at_stake / sum(max(copy.budget.count, copy.rows.height) for copy in copies)
+    rho = (float(np.abs(base.gradient(x) * x).sum()) or 1.0) / pairs
+    for _ in range(4):
+        step = _x_step(run, gram, rho)
+        step.set_cost(base.cost - rho * (gram @ x))
+        reached = step.solve(x).x
+        move = (
+            0.0 if reached is None else np.sqrt(abs((reached - x) @ gram @ (reached - x)) / pairs)
+        )
+        if not move:
+            break
+        rho *= float(np.clip(move / _FIRST_MOVE, 0.05, 100))
+        if 0.3 < move / _FIRST_MOVE < 3:
+            break
+    return rho
 
 
 def _x_step(run: Run, gram: Matrix, rho: float) -> Backend:

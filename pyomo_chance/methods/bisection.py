@@ -15,11 +15,11 @@ from pyomo_chance.formulations.cvar import tail_probability
 from pyomo_chance.methods import options
 from pyomo_chance.methods.cvar import cvar_solution
 from pyomo_chance.methods.excess import lazy_with_excesses
-from pyomo_chance.methods.start import starting_point
 from pyomo_chance.methods.polish import polish, polish_integers
 from pyomo_chance.methods.relaxation import is_proven_infeasible, solve_without_chances
 from pyomo_chance.methods.restriction import choice_at
 from pyomo_chance.methods.run import Method, Run, Stop
+from pyomo_chance.methods.start import starting_point
 from pyomo_chance.methods.swap import SwapSearch, Unbounded
 from pyomo_chance.problem import needs
 from pyomo_chance.tightening.lattice import objective_step
@@ -85,7 +85,10 @@ class _Search:
 
     def __init__(self, run: Run, tolerance: float | None, keeps_objective: bool) -> None:
         self.run, self.base, self._tolerance = run, run.problem.base, tolerance
-        program, start = self.base if keeps_objective else self.base.with_cost(0.0), starting_point(run)
+        program, start = (
+            self.base if keeps_objective else self.base.with_cost(0.0),
+            starting_point(run),
+        )
         self.lazy, self.excesses = lazy_with_excesses(run, program, start)
         backend = self.lazy.backend
         self.violation = np.zeros(backend.width)

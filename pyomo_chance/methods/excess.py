@@ -7,7 +7,7 @@ columns `total` and `threshold`. Both count in multiples of `unit`, the size of 
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, from_entries, widened
+from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, from_entries, sums_by, widened
 from pyomo_chance.backends.base import Backend
 from pyomo_chance.formulations.base import on_columns
 from pyomo_chance.methods.lazy import LazyProgram, Separator, most_violated
@@ -22,6 +22,8 @@ _TOLERANCE = 1e-9
 _MOST_SINGLES = 300
 # With more nonlinear scenarios in the tail than this, the gradient-based way is faster.
 _MOST_CURVED = 40
+# For each variable, the scenarios that a point near the solution may put on the wrong side.
+_BAND = 5
 
 
 class Excess(Separator):
@@ -45,8 +47,11 @@ class Excess(Separator):
         """`start` is any point at which the rows are defined, and `way` "rows" or "gradient"."""
         if way == "gradient":
             return _Smooth(backend, chance, start)
-        is_small = chance.budget.count <= max(_MOST_SINGLES, chance.rows.width)
-        return (_Singles if is_small or not chance.is_affine else _Groups)(backend, chance, start)
+        is_long = chance.budget.count > max(_MOST_SINGLES, chance.rows.width)
+        return (_Groups if is_long and chance.is_affine else _Singles)(backend, chance, start)
+
+    def expect(self, backend: Backend, x: Floats) -> None:
+        """Before the first solve, takes a point near the solution as a hint."""
 
     def fix_threshold(self, backend: Backend, value: float) -> None:
         """At a value in the rows' own units."""
@@ -121,6 +126,10 @@ class _Smooth(Excess):
         if self._fixed_threshold is not None:  # else the start says little of the solution
             self._watch(self._around_tail(self._over_threshold(start).max(axis=1)))
 
+    def expect(self, backend: Backend, x: Floats) -> None:
+        worst = self.rows.values(x).max(axis=1)
+        self._watch(self._around_tail(worst - self.budget.quantile(worst)))
+
     def _around_tail(self, worst: Floats) -> Mask:
         count = 2 * max(np.count_nonzero(worst > 0), self.budget.count) + 50
         return worst >= np.sort(worst)[-min(count, len(worst))]
@@ -185,47 +194,57 @@ class _Groups(Excess):
         self._mass = np.ones(1)
         self._cut_row = np.full(1, -1)  # the row for which each group has a cut
 
+    def expect(self, backend: Backend, x: Floats) -> None:
+        """Scenarios near the threshold at x each get a group, since they may change sides."""
+        values = self.rows.values(x)
+        worst = values.max(axis=1)
+        worst -= self.budget.quantile(worst)
+        count = min(_BAND * (self.rows.width + 10), len(worst) - 1)
+        near = np.argpartition(np.abs(worst), count)[:count]
+        worst[near] = np.inf
+        kinds = np.where(worst > 0, values.argmax(axis=1), -1)
+        keys = kinds + 1
+        keys[near] = self.rows.height + 1 + np.arange(count)
+        members = np.flatnonzero(self.budget.probabilities > 0)
+        self._split(backend, members, kinds[members], keys[members])
+
     def separate(self, backend: Backend, point: Floats) -> int:
         values = self._over_threshold(point)
         worst = values.max(axis=1)
         tail = np.flatnonzero((worst > 0) & (self.budget.probabilities > 0))
         weighted = self.budget.probabilities[tail] * worst[tail]
-        missing = np.bincount(self._group[tail], weighted, len(self._mass))
-        missing = missing - self._mass * point[self._column]
-        missing[self._mass == 0] = 0.0
+        missing = sums_by(self._group[tail], weighted, len(self._mass))
+        missing -= self._mass * point[self._column]
         if missing.clip(0).sum() <= _TOLERANCE * max(self.budget.risk, weighted.sum()):
             return 0
         # The few worst groups alone are split, or their number would double in every round.
         chosen = np.zeros(len(missing), bool)
         chosen[np.argsort(-missing)[: 20 + self.rows.width // 2]] = True
-        chosen &= missing > 0
+        chosen &= missing > 1e-6 * missing.max()
         members = np.flatnonzero(chosen[self._group] & (self.budget.probabilities > 0))
         kinds = np.where(worst[members] > 0, values[members].argmax(axis=1), -1)
-        return self._split(backend, point[: self.rows.width], members, kinds)
-
-    def _split(self, backend: Backend, x: Floats, members: Ints, kinds: Ints) -> int:
-        span = self.rows.height + 1
-        keys = self._group[members] * span + kinds + 1
-        occupied = np.bincount(keys) > 0
-        parents, part_kinds = np.divmod(np.flatnonzero(occupied), span)
-        part_kinds -= 1
-        whole = np.bincount(parents)[parents] == 1
-        if np.all(whole & ((part_kinds < 0) | (part_kinds == self._cut_row[parents]))):
+        if np.all(kinds == self._cut_row[self._group[members]]):
             return 0  # what is left is the solver's own tolerance
-        part = (np.cumsum(occupied) - 1)[keys]
+        rank = np.cumsum(chosen)[self._group[members]]
+        return self._split(backend, members, kinds, rank * (self.rows.height + 1) + kinds + 1)
+
+    def _split(self, backend: Backend, members: Ints, kinds: Ints, keys: Ints) -> int:
+        """Members with one key form a part. A kind is a part's worst row, or -1 for no excess."""
+        part = (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
         probabilities = self.budget.probabilities[members]
-        mass = np.bincount(part, probabilities)
+        mass = sums_by(part, probabilities, 0)
+        parents, part_kinds = np.zeros((2, len(mass)), dtype=np.intp)
+        parents[part], part_kinds[part] = self._group[members], kinds
         columns = backend.add_columns(np.zeros(len(mass)), 0.0, np.inf)
         split, position = np.unique(parents, return_inverse=True)
-        means = from_entries(
-            position, columns, mass / self._mass[parents], (len(split), backend.width)
-        )
+        shape = (len(split), backend.width)
+        means = from_entries(position, columns, mass / self._mass[parents], shape)
         backend.add_rows(means - on_columns(self._column[split], 1.0, backend.width), -np.inf, 0.0)
 
         exceeding, inside = np.flatnonzero(part_kinds >= 0), kinds >= 0
         share = probabilities[inside] / mass[part[inside]]
         shares = from_entries(part[inside], members[inside], share, (len(mass), self.rows.count))
-        cuts = self.rows.mean_tangents(x, shares[exceeding], part_kinds[exceeding])
+        cuts = self.rows.mean_tangents(self._start, shares[exceeding], part_kinds[exceeding])
         self._add_cuts(backend, *cuts, columns[exceeding])
 
         self._group[members] = len(self._mass) + part

@@ -1,6 +1,7 @@
 """Solves a program whose rows are added only as they are found to be violated."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import numpy as np
 from pyomo_chance.arrays import Floats, Ints
 from pyomo_chance.backends.base import Backend, Solution, Status
 from pyomo_chance.backends.clock import Stopped
+from pyomo_chance.backends.local import LocalSolver
 from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.program import Program
 
@@ -45,6 +47,8 @@ class LazyProgram:
 
     def solve(self, step: str | None = None, start: Floats | None = None) -> Solution:
         """With all rows that matter. Rounds are logged as `step`."""
+        if not isinstance(self.backend, LocalSolver):
+            start = None
         if start is not None:
             start = np.append(start, np.zeros(self.backend.width - len(start)))
             for part in self.separators:
@@ -62,16 +66,21 @@ class LazyProgram:
             self.backend = self._open(replace(program, integer=integer))
 
     def _rounds(self, step: str | None, start: Floats | None = None) -> Solution:
+        earlier: deque[Floats] = deque(maxlen=5)
         while True:
             solution = self.backend.solve(start, gap=self._run.options["rel_gap"] / 10)
+            start = None
             if solution.status is Status.STOPPED:
-                self._run.offer(solution)
+                for point in (*earlier, solution):  # each may be feasible by luck
+                    self._run.offer(point)
                 raise Stopped
             if solution.x is None:
                 return solution
+            earlier.append(solution.x)
             added = sum(part.separate(self.backend, solution.x) for part in self.separators)
             if step:
-                self._run.offer(solution)
+                if not added:
+                    self._run.offer(solution)
                 objective = self._run.problem.sign * solution.value
                 self._run.log(step, objective=objective, rows=self.backend.height)
             if not added:

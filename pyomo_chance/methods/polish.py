@@ -9,26 +9,24 @@ from pyomo_chance.methods.restriction import Choice, Outcome, Restriction, choic
 from pyomo_chance.methods.run import Run
 from pyomo_chance.methods.swap import SwapSearch, Unbounded
 
-_REPAIR_KICKS = 20
+_REPAIR_KICKS, _REPAIR_SOLVES = 20, 5000
 _INTEGER_ROUNDS = 5
 
 
-def polish(search: SwapSearch, choice: Choice, most_solves: float = math.inf) -> Outcome:
+def polish(
+    search: SwapSearch, choice: Choice, most_solves: float = math.inf, patience: int = 0
+) -> Outcome:
     """Solves with the choice fixed, repairs it if it has no point, and swaps scenarios."""
     outcome = search.start_from(choice)
     if outcome.solution.x is None:
         outcome = search.start_from(_repaired(search.run, choice))
-    return search.descend(outcome, most_solves)
+    return search.explore(outcome, patience, most_solves)
 
 
 def _repaired(run: Run, choice: Choice) -> Choice:
     """The same search, on the worst violation in the place of the objective."""
-    search, rng = SwapSearch(run, elastic=True), np.random.default_rng(run.options["seed"])
-    best = search.descend(search.start_from(choice))
-    for _ in range(_REPAIR_KICKS):
-        if best.solution.x is None or search.is_done(best):
-            break
-        best = min(best, search.descend(search.kick(best, rng)), key=lambda found: found.value)
+    search = SwapSearch(run, elastic=True)
+    best = search.explore(search.start_from(choice), _REPAIR_KICKS, _REPAIR_SOLVES)
     run.log("repair", violation=best.value)
     return best.choice
 

@@ -28,11 +28,12 @@ class SwapSearch:
         self.restriction = Restriction(run, elastic)
         self._budgets = [chance.budget for chance in run.problem.chances]
         self._tried: set[bytes] = set()
+        self._rng = np.random.default_rng(run.options["seed"])
         self.best: Outcome | None = None
 
     def start_from(self, choice: Choice) -> Outcome:
         """The choice's solution, after any unused budget is spent."""
-        return self._fill(self._solve(choice))
+        return self._fill(self.attempt(choice))
 
     def descend(self, outcome: Outcome, most_solves: float = math.inf) -> Outcome:
         """Swaps until no swap that is tried improves."""
@@ -48,9 +49,20 @@ class SwapSearch:
                 break
         return outcome
 
-    def kick(self, outcome: Outcome, rng: np.random.Generator) -> Outcome:
+    def explore(self, outcome: Outcome, patience: int, most_solves: float = math.inf) -> Outcome:
+        """Kicks and descends again, until `patience` kicks in a row bring nothing."""
+        last, idle = self.restriction.solves + most_solves, 0
+        best = self.descend(outcome, most_solves)
+        while best.solution.x is not None and not self.is_done(best) and idle < patience:
+            if self.restriction.solves >= last:
+                break
+            found = self.descend(self._kick(best), last - self.restriction.solves)
+            best, idle = (found, 0) if _improves(found, best) else (best, idle + 1)
+        return best
+
+    def _kick(self, outcome: Outcome) -> Outcome:
         """Several swaps at once, at random among the promising ones, to leave a local optimum."""
-        first = outcome
+        first, rng = outcome, self._rng
         for _ in range(rng.integers(2, 7)):
             candidates = self._by_gain(outcome)
             if not candidates:
@@ -59,14 +71,15 @@ class SwapSearch:
             costs = self._restoring_costs(outcome, k) * rng.lognormal(0, 1, len(outcome.choice[k]))
             dropped = _with(outcome.choice[k], scenario, True)
             costs[dropped & ~first.choice[k]] = np.inf
-            swapped = self._solve(_replaced(outcome.choice, k, self._trimmed(k, dropped, costs)))
+            swapped = self.attempt(_replaced(outcome.choice, k, self._trimmed(k, dropped, costs)))
             outcome = swapped if swapped.solution.x is not None else outcome
         return self._fill(outcome)
 
     def is_done(self, outcome: Outcome) -> bool:
         return outcome.value <= _TIGHT / 100 if self._elastic else self.run.is_closed
 
-    def _solve(self, choice: Choice, allowed: bool = True) -> Outcome:
+    def attempt(self, choice: Choice, allowed: bool = True) -> Outcome:
+        """Solves with the choice fixed. It counts as a result if the budgets allow it."""
         outcome = self.restriction.solve(choice)
         if allowed and outcome.solution.status is Status.UNBOUNDED:
             raise Unbounded
@@ -85,7 +98,7 @@ class SwapSearch:
             k, scenario = next(fitting if any(map(np.any, room)) else iter(()), (-1, -1))
             if k < 0:
                 break
-            wider = self._solve(_replaced(choice, k, _with(choice[k], scenario, True)))
+            wider = self.attempt(_replaced(choice, k, _with(choice[k], scenario, True)))
             if not _improves(wider, outcome):
                 wider = self._past_ties(outcome, choice)
                 if not _improves(wider, outcome):
@@ -96,14 +109,14 @@ class SwapSearch:
     def _past_ties(self, outcome: Outcome, choice: Choice) -> Outcome:
         """Where scenarios bind alike, dropping one gains nothing and dropping all may."""
         priorities = [np.where(d, np.inf, v.max(axis=1)) for d, v in zip(choice, outcome.values)]
-        return self._solve([b.drop_in_order(p) for b, p in zip(self._budgets, priorities)])
+        return self.attempt([b.drop_in_order(p) for b, p in zip(self._budgets, priorities)])
 
     def _neighbours(self, outcome: Outcome) -> Iterator[Outcome]:
         """First each promising scenario with its cheapest partner, then with the next ones."""
         pending = []
         for k, scenario in self._by_gain(outcome)[:_MOST_TO_DROP]:
             dropped = _with(outcome.choice[k], scenario, True)
-            wider = self._solve(_replaced(outcome.choice, k, dropped), allowed=False)
+            wider = self.attempt(_replaced(outcome.choice, k, dropped), allowed=False)
             if wider.solution.x is None or _improves(wider, outcome):
                 costs = self._restoring_costs(outcome if wider.solution.x is None else wider, k)
                 costs[scenario] = np.inf
@@ -122,7 +135,7 @@ class SwapSearch:
             key = b"".join(np.packbits(mask).tobytes() for mask in choice)
             if key not in self._tried:
                 self._tried.add(key)
-                yield self._solve(choice)
+                yield self.attempt(choice)
 
     def _trimmed(self, k: int, dropped: Mask, costs: Floats) -> Mask:
         """Restores the cheapest for their probability, until the rest fit the budget."""

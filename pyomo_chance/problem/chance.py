@@ -1,12 +1,12 @@
 """A compiled chance constraint: over finitely many scenarios, or under a distribution."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats
+from pyomo_chance.arrays import Floats, Ints
 from pyomo_chance.distributions.laws import ScenarioLaw
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.formulas import Estimate, exact_probability
@@ -51,6 +51,19 @@ class ScenarioChance:
 
     def holds(self, x: Floats) -> bool:
         return self.budget.allows(self.rows.failing(x))
+
+    def subsample(self, count: int, rng: np.random.Generator) -> "ScenarioChance":
+        """Equally likely scenarios, drawn from these."""
+        if self.budget.is_equal:
+            scenarios = rng.choice(self.rows.count, count, replace=False)
+        else:
+            scenarios = rng.choice(self.rows.count, count, p=self.budget.probabilities)
+        return self.on(np.sort(scenarios))
+
+    def on(self, scenarios: Ints) -> "ScenarioChance":
+        """These scenarios alone, as equally likely ones."""
+        budget = Budget(np.full(len(scenarios), 1 / len(scenarios)), self.risk)
+        return replace(self, rows=self.rows.take(scenarios), budget=budget, labels=None)
 
     def describe(self, row: int, scenario: int | None = None) -> str:
         """A row as the user knows it, for messages."""
