@@ -4,7 +4,8 @@ The result holds at every feasible point that is no worse than the incumbent, an
 others. So it serves solvers, and never a transformation.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from pyomo_chance.tightening.quantile_box import has_shrunk, narrowed, quantile_
 
 _MOST_ROUNDS = 5
 # One pass of LPs may cost this many nonzeros, each LP counting for some before it has any.
-_LP_EFFORT, _LP_OVERHEAD = 2e7, 3000
+_LP_EFFORT, _LP_OVERHEAD = 2e7, 8000
 
 
 @dataclass(frozen=True)
@@ -54,27 +55,31 @@ class Tightened:
     big_ms: list[BigM]
 
 
-def tighten(
-    problem: Problem, cut: ObjectiveCut | None, backends: Backends, threads: int
-) -> Tightened:
-    """Bounds give smaller M and stronger quantile cuts, and those give narrower bounds."""
+def tightenings(
+    problem: Problem,
+    cut: ObjectiveCut | None,
+    backends: Backends,
+    threads: int,
+    strengthen: bool = True,
+) -> Iterator[Tightened]:
+    """Ever tighter: bounds give smaller M and stronger quantile cuts, and those give bounds."""
     base = problem.base
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
+    for _ in range(_MOST_ROUNDS):
         box = quantile_box(under_cut(base, cut), problem.chances, backends.clock)
-        base = narrowed(base, box.lower, box.upper)
+        base = replace(base, lower=box.lower, upper=box.upper)
         region = under_cut(base, cut)
-        big_ms = [derive_big_m(region, c, backends, True, threads) for c in problem.chances]
-        if cut is None or not rounds_left:
-            break
-        with_cuts = base
+        big_ms = [derive_big_m(region, c, backends, strengthen, threads) for c in problem.chances]
+        yield Tightened(base, big_ms)
+        if cut is None:
+            return
+        narrower = base
         for big_m in big_ms:
             matrix, limits = big_m.cut_rows(base.width)
-            with_cuts = with_cuts.with_rows(matrix, -np.inf, limits)
-        narrower = narrowed(with_cuts, *_bounds_by_lp(under_cut(with_cuts, cut), backends))
+            narrower = narrower.with_rows(matrix, -np.inf, limits)
+        narrower = narrowed(narrower, *_bounds_by_lp(under_cut(narrower, cut), backends))
         if not has_shrunk(base, narrower):
-            break
+            return
         base = narrower
-    return Tightened(base, big_ms)
 
 
 def scenario_bounds(
@@ -100,7 +105,7 @@ def _affordable(region: Program, count: int, more_nonzeros: float = 0.0) -> bool
 
 def _bounds_by_lp(region: Program, backends: Backends) -> tuple[Floats, Floats]:
     width = region.width
-    if not _affordable(region, 20 * width):  # these LPs start far from their optima
+    if not _affordable(region, 10 * width):  # these LPs start far from their optima
         return region.lower, region.upper
     units = from_entries(np.arange(width), np.arange(width), 1.0, (width, width))
     maximizer = Maximizer(region, backends)

@@ -10,28 +10,30 @@ from concurrent.futures import wait
 import numpy as np
 
 from pyomo_chance.methods.exact.kernel.compiling import kernel
-from pyomo_chance.methods.exact.mip import solve_mip
+from pyomo_chance.methods.exact.mip import solve_mip, tighten
 from pyomo_chance.methods.exact.search import Search
 from pyomo_chance.methods.exact.start import find_start
 from pyomo_chance.methods.exact.table import Table, fits_table
 from pyomo_chance.methods.run import Run, Stop
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.tightening.box import propagated
 from pyomo_chance.tightening.quantile_box import quantile_box
-from pyomo_chance.tightening.with_incumbent import ObjectiveCut, tighten, under_cut
+from pyomo_chance.tightening.with_incumbent import ObjectiveCut, under_cut
 
 # With fewer scenarios, the MIP is mostly done before numba would have started.
 _FEW_SCENARIOS = 100
 _HEAD_START = 2.0
 # The kernel loads from its cache within this many seconds, and compiles well within the second.
-_LOADING, _COMPILING = 2.0, 120.0
+_LOADING, _COMPILING = 2.0, 40.0
 _FIRST_TRIAL, _TRIAL_SPACING, _TRIAL_SHARE = 1.5, 5.0, 0.2
 
 
 def search_goes_first(problem: Problem) -> bool:
     """Whether the search takes the problem at once, and needs no point to start from."""
-    base = problem.base
-    is_bounded = bool(np.all(base.upper - base.lower <= 1e6))
-    return is_bounded and fits_table(problem) and not _is_small(problem)
+    if not fits_table(problem) or _is_small(problem):
+        return False
+    box = propagated(problem.base)
+    return bool(np.all(box.upper - box.lower <= 1e6))
 
 
 def solve_exactly(run: Run) -> Stop:
@@ -62,7 +64,7 @@ def _by_search(run: Run) -> Stop | None:
     if table is None:
         if stop := find_start(run):
             return stop
-        table = _table(run) or _table_by_lps(run)
+        table = _table(run) or Table.of(run.problem, tighten(run, run.problem).base)
     if table is None:
         return None
     if stop := _wait_for_kernel(run):
@@ -85,22 +87,15 @@ def _table(run: Run) -> Table | None:
     return Table.of(problem, quantile_box(region, problem.chances, run.clock))
 
 
-def _table_by_lps(run: Run) -> Table | None:
-    cut = ObjectiveCut.at(run.problem.base, run.x)
-    if cut is None:
-        return None
-    return Table.of(run.problem, tighten(run.problem, cut, run.backends, run.threads).base)
-
-
 def _wait_for_kernel(run: Run) -> Stop | None:
-    """If a first compilation could use up the time limit, the MIP works meanwhile."""
+    """The MIP works during a first compilation, unless the run is to repeat itself and can wait."""
     compiling, patience = kernel(), run.clock.limited(_LOADING)
     while not (wait([compiling], 0.05).done or patience.expired):
         pass
     run.clock.check()
     if not compiling.done():
         run.note("Compiling the search, which is needed once after installation.")
-        if run.clock.remaining < _COMPILING:
+        if run.threads > 1 or run.clock.remaining < _COMPILING:
             with run.for_at_most(math.inf):
                 clock = run.clock
                 compiling.add_done_callback(lambda _: clock.interrupt())
@@ -111,18 +106,18 @@ def _wait_for_kernel(run: Run) -> Stop | None:
 
 
 def _mip_is_ahead(run: Run, seconds: float) -> bool:
-    """Whether a short MIP does better than the search has. If not, it leaves no trace: what it
-    finds depends on the clock, and the search is to repeat itself."""
+    """Whether a short MIP proves more than the search has.
+
+    What it finds depends on the clock, so on one thread, where a run is to repeat itself, a MIP
+    that is behind leaves no point unless there was none.
+    """
+    trial, stop = run.on(run.problem), None
+    trial.offer(run.x)
     with run.for_at_most(seconds):
-        trial = run.on(run.problem)
-        trial.offer(run.x)
-        stop = None
-        try:
-            stop = solve_mip(trial)
-        finally:
-            is_proven = stop is Stop.INFEASIBLE or trial.is_closed
-            is_ahead = is_proven or trial.bound > run.bound or trial.value < run.value == math.inf
-    if is_ahead:
+        trial.backends = run.backends
+        stop = solve_mip(trial, hurry=True)
+    is_ahead = stop is Stop.INFEASIBLE or trial.bound > run.bound
+    if is_ahead or run.x is None or run.threads > 1:
         run.offer(trial.x)
         run.raise_bound(trial.bound)
         run.log("mip")

@@ -18,14 +18,16 @@ from pyomo_chance.methods.restriction import Choice, Restriction
 from pyomo_chance.methods.run import Run, Stop
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.extension import Extension
+from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.tolerance import row_sizes
 from pyomo_chance.tightening.big_m import HUGE, BigM
 from pyomo_chance.tightening.with_incumbent import (
     ObjectiveCut,
+    Tightened,
     must_fail,
     scenario_bounds,
-    tighten,
+    tightenings,
 )
 
 # A chance constraint's number, and one of its scenarios.
@@ -49,15 +51,16 @@ class _Model:
     incomplete: list[Mask]  # the scenarios that have a row left out
 
 
-def solve_mip(run: Run) -> Stop:
+def solve_mip(run: Run, hurry: bool = False) -> Stop:
+    """In a hurry, it leaves out the dear steps of tightening."""
     if not _fits(run):
         return Stop.FINISHED
-    certain = _certain_failures(run)
+    certain = () if hurry else _certain_failures(run)
     parts = [_Part(run.bound, 0, dropped=certain)]
     settled = math.inf  # the least bound of the parts that are done with
     while parts and not run.is_closed:
         part = heapq.heappop(parts)
-        model = _model(run, part)
+        model = _model(run, part, hurry)
         solution = _solve(run, model)
         if solution.status is Status.UNBOUNDED and not any(map(np.any, model.incomplete)):
             return Stop.UNBOUNDED
@@ -95,15 +98,25 @@ def _certain_failures(run: Run) -> tuple[Pair, ...]:
     if cut is None:
         return ()
     pairs = []
-    for k, chance in enumerate(run.problem.chances):
-        bounds = scenario_bounds(base, chance, cut, run.backends)
-        run.raise_bound(min(float(chance.budget.quantile(bounds)), run.value))
-        pairs += [(k, int(scenario)) for scenario in np.flatnonzero(must_fail(bounds, cut))]
+    with run.for_at_most(run.clock.remaining / 4):
+        for k, chance in enumerate(run.problem.chances):
+            bounds = scenario_bounds(base, chance, cut, run.backends)
+            run.raise_bound(min(float(chance.budget.quantile(bounds)), run.value))
+            pairs += [(k, int(scenario)) for scenario in np.flatnonzero(must_fail(bounds, cut))]
     run.log("quantile", fixed=len(pairs))
     return tuple(pairs)
 
 
-def _model(run: Run, part: _Part) -> _Model:
+def tighten(run: Run, problem: Problem, hurry: bool = False) -> Tightened:
+    """As far as it pays, or as a share of the time limit allows."""
+    cut, found = ObjectiveCut.at(problem.base, run.x), []
+    with run.for_at_most(0.0 if hurry else run.clock.remaining / 3):
+        for tightened in tightenings(problem, cut, run.backends, run.threads):
+            found = [tightened]
+    return found[0] if found else next(tightenings(problem, cut, run.backends, run.threads, False))
+
+
+def _model(run: Run, part: _Part, hurry: bool) -> _Model:
     problem, base = run.problem, run.problem.base
     for k, chance in enumerate(problem.chances):
         scenarios = _of_chance(part.kept, k)
@@ -111,8 +124,7 @@ def _model(run: Run, part: _Part) -> _Model:
             rows = chance.affine.take(scenarios)
             matrix, constants = rows.select(*rows.all_pairs())
             base = base.with_rows(matrix, -np.inf, -constants)
-    cut = ObjectiveCut.at(base, run.x)
-    tightened = tighten(replace(problem, base=base), cut, run.backends, run.threads)
+    tightened = tighten(run, replace(problem, base=base), hurry)
     program, indicators, incomplete = tightened.base, [], []
     for k, (chance, big_m) in enumerate(zip(problem.chances, tightened.big_ms)):
         kept, dropped = _of_chance(part.kept, k), _of_chance(part.dropped, k)

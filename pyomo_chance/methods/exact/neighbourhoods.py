@@ -28,21 +28,28 @@ class Neighbourhoods:
         self._freedom = min(max(self._freedom, 0.05), 1.0)
         return spent
 
+    def guess(self, cutoff: float) -> int:
+        """For a first point: drops what fails worst at a random one, and searches no scenarios."""
+        table, node = self._table, self._table.root()
+        self._drop_worst(node, self._rng.uniform(table.lower, table.upper), 0.0)
+        return self._crew.advance([Subtree(node, cutoff)], SLICE)
+
     def _near(self, y: Floats) -> Floats:
-        table, rng = self._table, self._rng
-        node = table.root()
-        lower, upper, marks = np.split(node, [table.width, 2 * table.width])
-        fixed = table.integer & (rng.random(table.width) > 2 * self._freedom)
-        lower[fixed] = upper[fixed] = y[fixed]
-        if np.all(table.upper - table.lower == table.integer):
-            return node  # binaries alone: branching on them decides the scenarios
-        violations = table.violations(self._shaken(y))
-        for chance in table.chances:
-            span = slice(chance["first"], chance["end"])
-            order = chance["first"] + np.argsort(-violations[span], kind="stable")
-            free = max(self._freedom**2 * chance["capacity"], 2 * chance["unit"])
-            marks[order[np.cumsum(table.weights[order]) <= chance["capacity"] - free]] = DROPPED
+        table, node = self._table, self._table.root()
+        fixed = np.flatnonzero(table.integer & (self._rng.random(table.width) > 2 * self._freedom))
+        node[fixed] = node[table.width + fixed] = y[fixed]
+        # With binaries alone, branching on them decides the scenarios.
+        if not np.all(table.integer & (table.upper - table.lower == 1)):
+            self._drop_worst(node, self._shaken(y), self._freedom**2)
         return node
+
+    def _drop_worst(self, node: Floats, y: Floats, share_left: float) -> None:
+        table = self._table
+        violations, marks = table.violations(y), node[2 * table.width :]
+        for first, end, capacity, unit in table.chances[["first", "end", "capacity", "unit"]]:
+            order = first + np.argsort(-violations[first:end], kind="stable")
+            left = max(share_left * capacity, 2 * unit) if share_left else 0.0
+            marks[order[np.cumsum(table.weights[order]) <= capacity - left]] = DROPPED
 
     def _shaken(self, y: Floats) -> Floats:
         """Moves the variables that are between their bounds, and a few of the others."""

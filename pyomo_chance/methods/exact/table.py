@@ -15,6 +15,8 @@ from pyomo_chance.tightening.box import one_sided
 
 # Beyond this, rounding in a scaled row nears the kernel's tolerance.
 _FARTHEST = 1e6
+# An integer's coefficient this many times another in its row turns a tolerance into real room.
+_MOST_LEVERAGE = 1e5
 # Of the sum of the terms' sizes: more than a sum of this many terms is off by.
 _ROUNDING = 1e-13
 # Costs are shifted by about this share, so that the simplex method meets no ties.
@@ -24,7 +26,7 @@ _PERTURBATION = 1e-9
 def fits_table(problem: Problem) -> bool:
     base, chances = problem.base, problem.chances
     rows = sum(c.rows.count * c.rows.height for c in chances) + 2 * len(base.row_lower)
-    return (
+    return bool(
         base.is_linear
         and 0 < np.count_nonzero(base.lower < base.upper) <= layout.MOST_COLUMNS
         and 0 < len(chances) <= layout.MOST_CHANCES
@@ -56,14 +58,16 @@ class Table:
 
     @classmethod
     def of(cls, problem: Problem, box: Program) -> "Table | None":
-        """Within the bounds of `box`. None if they are too wide for the kernel's arithmetic."""
+        """Within the bounds of `box`. None if the numbers do not suit the kernel's arithmetic."""
         lower = np.where(box.integer, np.ceil(box.lower), box.lower)
         upper = np.where(box.integer, np.floor(box.upper), box.upper)
         columns = np.flatnonzero(lower < upper)
         if np.any(lower > upper) or not np.isfinite([lower, upper]).all() or not len(columns):
             return None
         origin, integer = np.where(lower < upper, 0.0, lower), box.integer[columns]
-        coefficients, limits, sizes = _dense_rows(problem, columns, origin, integer.any())
+        coefficients, limits, sizes = _dense_rows(problem, columns, origin, bool(integer.any()))
+        if _has_leverage(problem, coefficients, integer):
+            return None
         largest = np.abs(coefficients).max(axis=0)
         exponents = np.frexp(np.where(integer | (largest == 0), 1.0, largest))[1]
         units = np.ldexp(1.0, 1 - exponents)
@@ -158,6 +162,16 @@ def _dense_rows(
     scales = np.where(scales > 0, scales, sizes) if has_integers else np.maximum(scales, sizes)
     scales[scales == 0] = 1.0
     return coefficients / scales[:, None], (limits - matrix @ origin) / scales, sizes / scales
+
+
+def _has_leverage(problem: Problem, coefficients: Floats, integer: Mask) -> bool:
+    """Whether a row is like a user's own big-M. A chance row counts at its largest entries."""
+    shapes = [(chance.rows.count, chance.rows.height) for chance in problem.chances]
+    *parts, ordinary = np.split(np.abs(coefficients), np.cumsum(np.prod(shapes, axis=1)))
+    largest = (part.reshape(*shape, len(integer)).max(axis=0) for part, shape in zip(parts, shapes))
+    sizes = np.vstack([*largest, ordinary])
+    least = sizes.min(axis=1, where=sizes > 0, initial=np.inf)
+    return bool(np.any(sizes[:, integer] > _MOST_LEVERAGE * least[:, None]))
 
 
 def _budgets(problem: Problem) -> tuple[Floats, Any]:

@@ -1,13 +1,15 @@
 """What to branch on: an integer variable if that brings many scenarios near the cutoff in both
-children, and otherwise the scenario with the highest bound."""
+children, and otherwise the scenario that is most at odds with the others."""
 
 import math
 
 from pyomo_chance.methods.exact.kernel.layout import TOLERANCE, Chance, Lp, Lps, Rows, Work
 from pyomo_chance.methods.exact.kernel.quantile import add_to_list, take_quantile
+from pyomo_chance.methods.exact.kernel.simplex import excess
 
 # In scenarios: a variable that promises less gives way to a scenario, whose drop costs just one.
 _LEAST_GAIN = 1.0
+_CANDIDATES = 16
 
 
 def set_slopes(work: Work, rows: Rows, lp: Lp) -> None:
@@ -71,6 +73,29 @@ def best_variable(work: Work) -> int:
             if score > highest:
                 best, highest = j, score
     return best
+
+
+def choose_scenario(work: Work, rows: Rows, lps: Lps) -> None:
+    """Of those with the highest bounds, the one whose tight rows cut off the others' points most,
+    for the room that they have below the cutoff. Keeping it is then soon refuted."""
+    critical, tried = work.critical_scenarios, 0
+    for i in range(work.critical):
+        add_to_list(work, -lps[critical[i]].mark, 1.0)
+    least_mark = -take_quantile(work, _CANDIDATES - 1.0)
+    for i in range(work.critical):
+        lp, score = lps[critical[i]], 0.0
+        if lp.mark < least_mark or tried == _CANDIDATES:
+            continue
+        for other in range(work.critical):
+            rival, violation = lps[critical[other]], 0.0
+            for k in range(lp.size):
+                if lp.first <= lp.rows[k] < lp.end:
+                    violation = max(violation, excess(work, rows[lp.rows[k]], rival))
+            score += violation / (2 * work.cutoff - lp.mark - rival.mark + 1e-12)
+        if score > work.scenario_score:
+            work.scenario, work.scenario_score = critical[i], score
+        tried += 1
+    work.effort += 2 * tried * work.critical
 
 
 def most_fractional(work: Work, lp: Lp) -> int:

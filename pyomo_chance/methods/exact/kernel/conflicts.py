@@ -7,7 +7,7 @@ The quantile bound is the special case of conflicts with one member.
 import math
 
 from pyomo_chance.methods.exact.kernel.layout import TOLERANCE, Lp, Lps, Rows, Work
-from pyomo_chance.methods.exact.kernel.simplex import excess
+from pyomo_chance.methods.exact.kernel.simplex import worst_excess
 
 MOST_MEMBERS = 12
 # So many scenarios are looked at for each new member.
@@ -34,21 +34,18 @@ def admit(work: Work, lp: Lp) -> None:
 
 
 def most_violated(work: Work, rows: Rows, lps: Lps, conflict: Lp) -> int:
-    """The scenario whose own tight rows the conflict's point violates most, or -1."""
+    """The scenario that the conflict's point violates most, or -1."""
     best, worst, looked_at = -1, 10 * TOLERANCE, 0
     for i in range(work.critical):
         lp = lps[work.critical_scenarios[i]]
         if lp.unspent <= lp.weight / 4:
             continue
-        for k in range(lp.size):
-            if lp.first <= lp.rows[k] < lp.end:
-                violation = excess(work, rows[lp.rows[k]], conflict)
-                if violation > worst:
-                    best, worst = work.critical_scenarios[i], violation
+        violation = worst_excess(work, rows, lp, conflict)
+        if violation > worst:
+            best, worst = work.critical_scenarios[i], violation
         looked_at += 1
         if looked_at >= _WINDOW and best >= 0:
             break
-    work.effort += 3 * looked_at
     return best
 
 

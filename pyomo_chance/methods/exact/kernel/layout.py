@@ -83,6 +83,7 @@ WORK = np.dtype(
         ("critical", "i8"),  # the open scenarios of one constraint that raise the node's bound
         ("critical_scenarios", "i4", (MOST_SCENARIOS,)),
         ("scenario", "i8"),  # to branch on
+        ("scenario_score", "f8"),
         ("gain_up", "f8", _VECTOR),
         ("gain_down", "f8", _VECTOR),
         # Scratch

@@ -14,7 +14,7 @@ from pyomo_chance.methods.exact.kernel.layout import (
     Work,
 )
 from pyomo_chance.methods.exact.kernel.quantile import add_to_list, take_quantile
-from pyomo_chance.methods.exact.kernel.simplex import bound_in_box, excess, forget
+from pyomo_chance.methods.exact.kernel.simplex import bound_in_box, forget, worst_excess
 
 
 def load(work: Work, rows: Rows, lps: Lps, chances: Chances, node: Floats) -> bool:
@@ -74,10 +74,7 @@ def is_feasible(work: Work, rows: Rows, lps: Lps, chances: Chances) -> bool:
         for s in range(chances[k].first, chances[k].end):
             if abs(lps[s].mark) == math.inf:
                 continue
-            violation = 0.0
-            for r in range(lps[s].first, lps[s].end):
-                violation = max(violation, excess(work, rows[r], point))
-            work.effort += lps[s].end - lps[s].first
+            violation = worst_excess(work, rows, lps[s], point)
             if violation > TOLERANCE:
                 room -= lps[s].weight
                 if violation > worst:
@@ -87,12 +84,12 @@ def is_feasible(work: Work, rows: Rows, lps: Lps, chances: Chances) -> bool:
     return True
 
 
-def tighten(work: Work, lps: Lps, chance: Chance) -> float:
+def tighten(work: Work, lps: Lps, chance: Chance) -> bool:
     """Reduced-cost fixing by quantile: beyond a new bound, too many scenarios pass the cutoff.
 
-    Returns the least share of its range that a variable keeps, which is negative if it has none.
+    False if that leaves a variable no value.
     """
-    lower, upper, least_share = work.lower, work.upper, 1.0
+    lower, upper = work.lower, work.upper
     for i in range(work.critical):
         lp = lps[work.critical_scenarios[i]]
         lp.bound = bound_in_box(work, lp)
@@ -121,5 +118,6 @@ def tighten(work: Work, lps: Lps, chance: Chance) -> float:
             elif reach < span:
                 lower[j] = upper[j] - reach
         upper[j] = high
-        least_share = min(least_share, (upper[j] - lower[j]) / span)
-    return least_share
+        if lower[j] > high:
+            return False
+    return True

@@ -51,6 +51,15 @@ def excess(work: Work, row: Rows, lp: Lp) -> float:
     return total - row.limit
 
 
+def worst_excess(work: Work, rows: Rows, scenario: Lp, lp: Lp) -> float:
+    """By how much the LP's point violates the scenario, or 0."""
+    worst = 0.0
+    for r in range(scenario.first, scenario.end):
+        worst = max(worst, excess(work, rows[r], lp))
+    work.effort += scenario.end - scenario.first
+    return worst
+
+
 def bound_in_box(work: Work, lp: Lp) -> float:
     """The bound that the LP's last prices give in the current box."""
     total, reduced, lower, upper = 0.0, lp.reduced, work.lower, work.upper

@@ -7,6 +7,7 @@ from pyomo_chance.methods.exact.kernel.basis import copy_basis
 from pyomo_chance.methods.exact.kernel.branching import (
     add_gains,
     best_variable,
+    choose_scenario,
     most_fractional,
     set_slopes,
     split_point,
@@ -23,6 +24,7 @@ from pyomo_chance.methods.exact.kernel.layout import (
     KEPT,
     Chance,
     Chances,
+    Lp,
     Lps,
     Rows,
     Work,
@@ -32,7 +34,7 @@ from pyomo_chance.methods.exact.kernel.quantile import add_to_list, take_quantil
 from pyomo_chance.methods.exact.kernel.simplex import solve
 
 # Most nodes solve only the scenarios with the highest marks; one in so many solves all.
-_REFRESH = 8
+_REFRESH = 16
 
 
 def explore(works: Work, rows: Rows, lps: Lps, chances: Chances, stack: Floats) -> None:
@@ -43,53 +45,21 @@ def explore(works: Work, rows: Rows, lps: Lps, chances: Chances, stack: Floats) 
         work.nodes += 1
         work.depth -= 1
         later, sooner = stack[work.depth], stack[work.depth + 1]
-        if not load(work, rows, lps, chances, later):
+        if not (load(work, rows, lps, chances, later) and _is_within_cutoff(work, rows, point)):
             continue
-        is_solved = False
-        for _ in range(2):
-            is_solved = solve(work, rows, point)
-            if is_solved:
-                break
-            point.size = 0
-        if not is_solved:  # the node's bound is all that can be claimed now
-            work.cutoff = min(work.cutoff, point.bound)
-        if not is_solved or point.bound > work.cutoff:
-            continue
-
         if is_feasible(work, rows, lps, chances):
             j = most_fractional(work, point)
             if j < 0:
-                _accept(work, lps)
+                _accept(work, point)
                 continue
             split = work.lower[j] + int(point.x[j] - work.lower[j])
             up_first = point.x[j] - split > 0.5
-        else:
-            share, highest, j = 1.0, -math.inf, -1
-            for j in range(width):
-                work.gain_up[j] = work.gain_down[j] = 0.0
-            for k in range(len(chances)):
-                _bound_scenarios(work, rows, lps, chances[k])
-                share = min(share, tighten(work, lps, chances[k]) if chances[k].room >= 0 else -1.0)
-                if share < 0:
-                    break
-                j = -1
-                if work.has_integers:
-                    add_gains(work, lps, chances[k])
-                    j = best_variable(work)
-                s = strongest(work, lps)
-                if s >= 0 and lps[s].mark > highest:
-                    work.scenario, highest = s, lps[s].mark
-                if j < 0 and _has_too_many_conflicts(work, rows, lps, chances[k]):
-                    share = -1.0
-                    break
-            if share < 0:
-                continue
-            if lps[work.scenario].mark == DROPPED and j < 0:  # the node has changed: look again
-                store(work, lps, later)
-                work.depth += 1
-                continue
+        elif _survives_bounding(work, rows, lps, chances):
+            j = best_variable(work)
             split = split_point(work, max(j, 0))
             up_first = work.gain_up[j] < work.gain_down[j]
+        else:
+            continue
 
         store(work, lps, later)
         store(work, lps, sooner)
@@ -97,14 +67,44 @@ def explore(works: Work, rows: Rows, lps: Lps, chances: Chances, stack: Floats) 
         if j >= 0:
             up, down = (sooner, later) if up_first else (later, sooner)
             up[j], down[width + j] = split + 1, split
+        elif lps[work.scenario].mark == DROPPED:  # by its bound: the node needs another look
+            work.depth -= 1
         else:
             drop, keep = (sooner, later) if work.drop_first else (later, sooner)
             drop[2 * width + work.scenario], keep[2 * width + work.scenario] = DROPPED, KEPT
 
 
-def _accept(work: Work, lps: Lps) -> None:
+def _is_within_cutoff(work: Work, rows: Rows, point: Lp) -> bool:
+    """Solves the node's LP. If that fails twice, no more than its bound can be claimed."""
+    for _ in range(2):  # a failure forgets the basis
+        if solve(work, rows, point):
+            return point.bound <= work.cutoff
+    work.cutoff = min(work.cutoff, point.bound)
+    return False
+
+
+def _survives_bounding(work: Work, rows: Rows, lps: Lps, chances: Chances) -> bool:
+    """Bounds and tightens by each chance constraint, and rates what could be branched on."""
+    work.scenario_score = -1.0
+    for j in range(work.width):
+        work.gain_up[j] = work.gain_down[j] = 0.0
+    for k in range(len(chances)):
+        chance = chances[k]
+        _bound_scenarios(work, rows, lps, chance)
+        if chance.room < 0 or not tighten(work, lps, chance):
+            return False
+        if work.has_integers:
+            add_gains(work, lps, chance)
+        if best_variable(work) < 0:  # conflicts do not pay where variables are branched on
+            if _has_too_many_conflicts(work, rows, lps, chance):
+                return False
+            choose_scenario(work, rows, lps)
+    return True
+
+
+def _accept(work: Work, point: Lp) -> None:
     """Records the node's point, and lowers the cutoff so far that the node is done with."""
-    point, value = lps[work.count], 0.0
+    value = 0.0
     for j in range(work.width):
         work.best[j] = point.x[j]
         value += work.cost[j] * point.x[j]
@@ -123,8 +123,8 @@ def _bound_scenarios(work: Work, rows: Rows, lps: Lps, chance: Chance) -> None:
         for s in range(chance.first, chance.end):
             if abs(lps[s].mark) < math.inf:
                 add_to_list(work, -lps[s].mark, lps[s].weight)
-        reach = 2.0 if work.has_integers else 6.0
-        least_mark = -take_quantile(work, reach * (chance.room + 6 * chance.unit))
+        times, more = (2.0, 50.0) if work.has_integers else (4.0, 250.0)
+        least_mark = -take_quantile(work, times * chance.room + more * chance.unit)
     work.critical = 0
     for s in range(chance.first, chance.end):
         lp = lps[s]
