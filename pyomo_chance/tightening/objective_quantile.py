@@ -1,0 +1,57 @@
+"""The quantile bound: the objective's minimum under each scenario alone, at the risk's quantile.
+
+The scenarios with the highest minima cannot all fail. Those likely to be highest are solved first,
+and one that a cheap enough point already satisfies is not solved at all.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats
+from pyomo_chance.backends.parallel import Workers
+from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.program import Program
+from pyomo_chance.tightening.lattice import rounded_up
+from pyomo_chance.tightening.subproblems import Subproblems
+
+_LEAST_WAVE = 128
+_SCREENING_POINTS = 8
+
+
+def quantile_bounds(region: Program, chance: ScenarioChance, workers: Workers) -> Iterator[float]:
+    """Valid lower bounds that rise to the quantile bound."""
+    free = workers.backends.open(region.relaxed()).solve()
+    workers.backends.clock.check()
+    yield free.bound
+    if free.bound == math.inf:
+        return
+    rows, x = chance.affine, region.near_origin if free.x is None else free.x
+    minima = np.full(rows.count, free.bound)
+    priority = (rows.values(x) / rows.typical_sizes(x)).max(axis=1)
+    yield from _in_waves(Subproblems(region.relaxed(), workers), chance, minima, priority)
+    if region.has_integers:
+        for bound in _in_waves(Subproblems(region, workers), chance, minima, minima.copy()):
+            yield rounded_up(bound, region)
+
+
+def quantile_bound(region: Program, chance: ScenarioChance, workers: Workers) -> float:
+    return max(quantile_bounds(region, chance, workers))
+
+
+def _in_waves(
+    subproblems: Subproblems, chance: ScenarioChance, minima: Floats, priority: Floats
+) -> Iterator[float]:
+    rows, budget = chance.affine, chance.budget
+    pending = np.argsort(-priority, kind="stable")
+    size = max(_LEAST_WAVE, 3 * budget.count // 2)
+    while len(pending):
+        wave, pending = pending[:size], pending[size:]
+        solved = subproblems.of_scenarios(rows, wave)
+        minima[wave] = np.maximum(minima[wave], solved.bounds)
+        bound = float(budget.quantile(minima))
+        yield bound
+        cheap = np.flatnonzero(solved.found & (solved.bounds <= bound))
+        for k in cheap[np.argsort(-solved.bounds[cheap])[: _SCREENING_POINTS * bool(len(pending))]]:
+            pending = pending[rows.values(solved.points[k])[pending].max(axis=1) > 0]

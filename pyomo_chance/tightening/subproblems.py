@@ -1,0 +1,231 @@
+"""Minima over the ordinary constraints and one scenario at a time, on all cores.
+
+Small linear subproblems over a bounded box go to the compiled search; the rest, and any that it
+gives up on, go to a back end.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats, Ints, Mask, Matrix
+from pyomo_chance.backends.base import Backend, Status
+from pyomo_chance.backends.dense_search import minimize
+from pyomo_chance.backends.parallel import Workers, chunks
+from pyomo_chance.backends.registry import Backends
+from pyomo_chance.kernels import kernel_for
+from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.scenario_rows import AffineRows
+from pyomo_chance.tightening.box import one_sided, propagated
+from pyomo_chance.tightening.lattice import objective_step
+
+MOST_DENSE_COLUMNS = 250
+MOST_DENSE_ENTRIES = 2_000_000
+_FAR = 1e6
+# The compiled search gives up after about this many multiplications: a second or so.
+_MOST_STEPS = 1e9
+
+
+@dataclass(frozen=True)
+class Minima:
+    """Lower bounds (inf over an empty set), and the points that attain them (nan where none).
+
+    Under costs of the caller's, a bound of -inf comes with a direction of descent instead.
+    """
+
+    bounds: Floats
+    points: Floats
+
+    @property
+    def found(self) -> Mask:
+        return ~np.isnan(self.points).any(axis=1) & np.isfinite(self.bounds)
+
+
+def unit_rows(matrix: Floats, limits: Floats) -> tuple[Floats, Floats]:
+    """Dense rows, each scaled so that its largest coefficient is one."""
+    sizes = np.abs(matrix).max(axis=-1, initial=0.0)
+    sizes = np.where(sizes > 0, sizes, np.where(limits != 0, np.abs(limits), 1.0))
+    return matrix / sizes[..., None], limits / sizes
+
+
+@dataclass(frozen=True)
+class _Dense:
+    """The region as the compiled search takes it, with its columns in branching order."""
+
+    order: Ints
+    rows: Floats
+    limits: Floats
+    box: Floats
+
+    @classmethod
+    def of(cls, region: Program) -> "_Dense | None":
+        entries = region.width * region.matrix.shape[0]
+        if not (region.is_linear and 0 < region.width <= MOST_DENSE_COLUMNS):
+            return None
+        box = np.array([region.lower, region.upper])
+        if np.abs(box).max() > _FAR:
+            implied = propagated(region)
+            box = np.array([implied.lower, implied.upper])
+        if np.abs(box).max() > _FAR or entries > MOST_DENSE_ENTRIES or np.any(box[0] > box[1]):
+            return None
+        order = np.argsort(-np.abs(region.cost), kind="stable")
+        matrix, limits = one_sided(region)
+        return cls(order, *unit_rows(matrix.toarray()[:, order], limits), box[:, order].copy())
+
+
+class Subproblems:
+    def __init__(self, region: Program, workers: Workers, work: float = 0.0) -> None:
+        """`work` counts the steps taken so far, by which compiling comes to pay."""
+        self.region, self.workers, self.work = region, workers, work
+        self._dense = _Dense.of(region)
+
+    def with_rows(self, matrix: Matrix, limits: Floats) -> "Subproblems":
+        return Subproblems(self.region.with_rows(matrix, -np.inf, limits), self.workers, self.work)
+
+    def is_quick(self, rows: AffineRows | None = None) -> bool:
+        """Whether the compiled search takes these scenarios."""
+        height = 0 if rows is None else rows.height
+        return self._dense is not None and 64 * height * self.region.width <= MOST_DENSE_ENTRIES
+
+    def of_scenarios(
+        self,
+        rows: AffineRows,
+        scenarios: Ints,
+        costs: Floats | None = None,
+        cutoff: float = math.inf,
+    ) -> Minima:
+        """Of the region's objective, or of a row of `costs` each. No point is sought at or above
+        `cutoff`, which may then stand for the minimum."""
+        return self._minima(len(scenarios), rows, scenarios, costs, cutoff)
+
+    def of_costs(self, costs: Floats) -> Minima:
+        """Over the region alone."""
+        return self._minima(len(costs), None, np.arange(len(costs)), costs, math.inf)
+
+    def _minima(
+        self,
+        count: int,
+        rows: AffineRows | None,
+        scenarios: Ints,
+        costs: Floats | None,
+        cutoff: float,
+    ) -> Minima:
+        region = self.region
+        dense = self._dense if self.is_quick(rows) else None
+        height = region.matrix.shape[0] + (0 if rows is None else rows.height)
+        pivots = 50 * region.width if region.has_integers else region.width
+        self.work += count * pivots * region.width * (height + 5)
+        task = _Task(region, dense, cutoff, self.work)
+        least = 2 if dense is None and region.has_integers else 16 if region.has_integers else 64
+        jobs = [
+            (
+                task,
+                None if rows is None else rows.take(scenarios[part]),
+                None if costs is None else costs[part],
+            )
+            for part in chunks(count, least)
+        ]
+        parts = self.workers.map(_solve_chunk, jobs)
+        return Minima(
+            np.concatenate([np.zeros(0), *(part.bounds for part in parts)]),
+            np.vstack([np.zeros((0, region.width)), *(part.points for part in parts)]),
+        )
+
+
+@dataclass(frozen=True)
+class _Task:
+    region: Program
+    dense: _Dense | None
+    cutoff: float
+    work: float
+
+
+def _solve_chunk(
+    backends: Backends, task: _Task, rows: AffineRows | None, costs: Floats | None
+) -> Minima:
+    count = len(costs) if costs is not None else rows.count if rows is not None else 1
+    minima = Minima(np.full(count, np.nan), np.full((count, task.region.width), np.nan))
+    if task.dense is not None:
+        _by_search(backends, task, task.dense, rows, costs, minima)
+    left = np.flatnonzero(np.isnan(minima.bounds))
+    if len(left):
+        region = task.region if costs is None else task.region.with_cost(costs[0])
+        backend = backends.open(region)
+        for k in left:
+            _by_backend(backend, backends, rows, costs, int(k), minima)
+    return minima
+
+
+def _by_search(
+    backends: Backends,
+    task: _Task,
+    dense: _Dense,
+    rows: AffineRows | None,
+    costs: Floats | None,
+    minima: Minima,
+) -> None:
+    region, order, count = task.region, dense.order, len(minima.bounds)
+    own, own_limits = np.zeros((count, 0, region.width)), np.zeros((count, 0))
+    if rows is not None:
+        matrix, constants = rows.select(*rows.all_pairs())
+        own = matrix.toarray()[:, order].reshape(count, rows.height, -1)
+        own, own_limits = unit_rows(own, -constants.reshape(count, -1))
+    table = np.ascontiguousarray(np.vstack([own[0], dense.rows]).T)
+    limits, height = np.append(own_limits[0], dense.limits), own.shape[1]
+    offset, step = (region.offset, objective_step(region)) if costs is None else (0.0, 0.0)
+    costs = (np.tile(region.cost, (count, 1)) if costs is None else costs)[:, order]
+    units = np.abs(costs).max(axis=1)
+    units[units == 0] = 1.0
+    costs = np.ascontiguousarray(costs / units[:, None])
+    search, integer = kernel_for(minimize, task.work), region.integer[order]
+    nodes = int(_MOST_STEPS / (10 * region.width * (min(len(limits), 50) + 10)))
+    nodes = nodes if search is not minimize else 300
+    points, failures = np.full(minima.points.shape, np.nan), 0
+    for k, unit in enumerate(units.tolist()):
+        backends.clock.check()
+        table[:, :height], limits[:height] = own[k].T, own_limits[k]
+        cutoff = (task.cutoff - offset) / unit
+        bound = search(
+            costs[k], table, limits, dense.box, integer, cutoff, step / unit, nodes, points[k]
+        )
+        minima.bounds[k] = task.cutoff if bound == cutoff else bound * unit + offset
+        failures += math.isnan(bound)
+        if failures > 1 and region.has_integers:  # the others are likely as hard
+            break
+    minima.points[:, order] = points
+
+
+def _by_backend(
+    backend: Backend,
+    backends: Backends,
+    rows: AffineRows | None,
+    costs: Floats | None,
+    k: int,
+    minima: Minima,
+) -> None:
+    if rows is not None:
+        matrix, constants = rows.select(np.full(rows.height, k), np.arange(rows.height))
+        added = backend.add_rows(matrix, -np.inf, -constants)
+    if costs is not None:
+        backend.set_cost(costs[k])
+    solution = backend.solve()
+    backends.clock.check()
+    minima.bounds[k] = solution.bound
+    minima.points[k] = np.nan if solution.x is None else solution.x
+    if solution.status is Status.UNBOUNDED and costs is not None:
+        ray = backends.open(_directions(backend.program)).solve().x
+        minima.points[k] = np.nan if ray is None else ray
+    if rows is not None:
+        backend.delete_rows(added)
+
+
+def _directions(program: Program) -> Program:
+    """The program over its recession cone, within the unit box."""
+    return replace(
+        program.relaxed(),
+        lower=np.where(np.isinf(program.lower), -1.0, 0.0),
+        upper=np.where(np.isinf(program.upper), 1.0, 0.0),
+        row_lower=np.where(np.isinf(program.row_lower), -np.inf, 0.0),
+        row_upper=np.where(np.isinf(program.row_upper), np.inf, 0.0),
+    )
