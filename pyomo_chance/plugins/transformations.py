@@ -181,12 +181,13 @@ def _mutable_warnings(compiled: CompiledModel, name: str) -> list[str]:
 def _require_replaceable(model: Any, compiled: CompiledModel, name: str) -> None:
     if compiled.objective is None:
         raise ChanceError(f"{name} rewrites the objective, and the model has none. Use ccp.hull.")
-    constraint = compiled.constraints[0]
-    if not any(other is constraint for other in chance_constraints(model)):
-        raise ChanceError(
-            f"{constraint.name} stands in a Disjunct, where {name} cannot replace the objective. "
-            "Use ccp.hull."
-        )
+    unconditional = {id(constraint) for constraint in chance_constraints(model)}
+    for constraint in compiled.constraints:
+        if id(constraint) not in unconditional:
+            raise ChanceError(
+                f"{constraint.name} stands in a Disjunct, where {name} cannot replace the "
+                "objective. Use ccp.hull."
+            )
 
 
 for _formulation in FORMULATIONS:
