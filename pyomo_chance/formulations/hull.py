@@ -41,20 +41,29 @@ def write_hull(extension: Extension, chance: ScenarioChance, lowering: Lowering)
     write_disjunctions(extension, chance, region)
 
 
-def require_hull_fits(name: str, chance: ScenarioChance, lowering: Lowering) -> None:
-    rows, base = chance.affine, lowering.problem.base
-    nonzeros = rows.nonzeros + rows.count * rows.height
+def require_hull_fits(
+    name: str, chance: ScenarioChance, lowering: Lowering, also_copy: Ints | None = None
+) -> None:
+    nonzeros = chance.affine.nonzeros
     if nonzeros <= lowering.size_limit:
-        matrix = _description(base, _copied_columns(chance, base, np.zeros(0, int)))[0]
-        nonzeros += rows.count * (3 * matrix.nnz + 2 * matrix.shape[0])
+        nonzeros = hull_nonzeros(chance, lowering.problem.base, also_copy)
     require_formulation_fits(chance.name, name, nonzeros, lowering.size_limit)
+
+
+def hull_nonzeros(chance: ScenarioChance, region: Program, also_copy: Ints | None = None) -> int:
+    """`also_copy` are the columns of the objective, in the forms that have rows for it."""
+    rows, columns = chance.affine, _copied_columns(chance, region, also_copy)
+    matrix = _description(region, columns)[0]
+    on_objective = 0 if also_copy is None else 3 * len(also_copy)
+    each = rows.height + 3 * matrix.nnz + 2 * matrix.shape[0] + on_objective
+    return int(rows.nonzeros + rows.count * each)
 
 
 def write_disjunctions(
     extension: Extension, chance: ScenarioChance, region: Program, also_copy: Ints | None = None
 ) -> Copies:
     rows = chance.affine
-    columns = _copied_columns(chance, region, np.zeros(0, int) if also_copy is None else also_copy)
+    columns = _copied_columns(chance, region, also_copy)
     dropped = add_indicators(extension, chance)
     kept_part = extension.add_columns("kept_part", rows.count * len(columns))
     copies = Copies(dropped, columns, kept_part.reshape(rows.count, len(columns)))
@@ -77,9 +86,9 @@ def write_disjunctions(
     return copies
 
 
-def _copied_columns(chance: ScenarioChance, region: Program, extra: Ints) -> Ints:
+def _copied_columns(chance: ScenarioChance, region: Program, extra: Ints | None) -> Ints:
     used = [np.unique(matrix.indices) for matrix, _ in chance.affine.in_chunks()]
-    return linked_columns(region, np.concatenate([extra, *used]))
+    return linked_columns(region, np.concatenate(used if extra is None else [extra, *used]))
 
 
 def _description(region: Program, columns: Ints) -> tuple[Matrix, Floats, Mask]:

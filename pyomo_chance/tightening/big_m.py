@@ -21,7 +21,7 @@ from pyomo_chance.tightening.by_lp import Maximizer
 
 # An M this many times its row's own numbers lets a binary's tolerance move the row.
 HUGE = 1e5
-_MOST_WITNESSES = 1000
+_LEAST_WITNESSES, _MOST_WITNESSES = 128, 1000
 _MOST_KNAPSACK_STEPS = 10**9
 # A warm LP costs as much as this many of its nonzeros, before it has any.
 _LP_OVERHEAD = 3000
@@ -37,6 +37,12 @@ class BigM:
     implied: Mask
     sizes: Floats  # the largest of each row's coefficients and constant
     cuts: list[tuple[Matrix, float]] = field(default_factory=list)  # valid rows: a.x <= limit
+    plain: Floats | None = None  # M from the region alone, where it is known
+
+    @property
+    def is_strengthened(self) -> Mask:
+        """Where g <= M says more than the region does."""
+        return self.values < (np.inf if self.plain is None else self.plain - 1e-9 * self.sizes)
 
     def cut_rows(self, width: int) -> tuple[Matrix, Floats]:
         matrix = stacked([row for row, _ in self.cuts], width)
@@ -88,7 +94,9 @@ class _Derivation:
         self.backends, self.threads = backends, threads
         self._maximizer: Maximizer | None = None
         nonzeros = max(self.rows.nonzeros, 1)
-        self.witness_count = min(_MOST_WITNESSES, _MOST_KNAPSACK_STEPS // nonzeros)
+        # The quantile is nearly always set by the witnesses that bound the mean row best.
+        wanted = max(_LEAST_WITNESSES, 3 * (self.budget.count + 1))
+        self.witness_count = min(wanted, _MOST_WITNESSES, _MOST_KNAPSACK_STEPS // nonzeros)
         lp_cost = _LP_OVERHEAD + region.matrix.nnz + region.width + nonzeros / self.rows.count
         self.lps_per_row = (3e7 + 500 * nonzeros) / lp_cost / self.rows.height
 
@@ -109,7 +117,7 @@ class _Derivation:
             if self._meets_ordinary_rows(matrix):
                 bounds = np.minimum(bounds, self._under_rows(matrix, constants, bounds, ordinary))
             values[:, row] = bounds
-        return BigM(values, values <= 0, sizes)
+        return BigM(values, values <= 0, sizes, plain=values.copy())
 
     def _meets_ordinary_rows(self, matrix: Matrix) -> bool:
         return bool(np.isin(matrix.indices, self.region.matrix.indices).any())

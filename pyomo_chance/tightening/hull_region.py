@@ -23,11 +23,11 @@ _FAR = 1e6
 
 def hull_region(problem: Problem, chance: ScenarioChance, backends: Backends, name: str) -> Program:
     base = problem.base.polyhedron()
-    region = _without_far_bounds(base)
+    region = without_far_bounds(base)
     big_m = maxima_over(region, chance, backends)
     if np.isposinf(big_m.values).any():
         tightened = _with_quantile_bounds(base, propagated(region), chance, backends)
-        for region in (_without_far_bounds(tightened), tightened):
+        for region in (without_far_bounds(tightened), tightened):
             big_m = maxima_over(region, chance, backends)
             if not np.isposinf(big_m.values).any():
                 break
@@ -48,7 +48,7 @@ def linked_columns(region: Program, columns: Ints) -> Ints:
         linked = reached
 
 
-def _without_far_bounds(region: Program) -> Program:
+def without_far_bounds(region: Program) -> Program:
     lower = np.where(region.lower < -_FAR, -np.inf, region.lower)
     return replace(region, lower=lower, upper=np.where(region.upper > _FAR, np.inf, region.upper))
 

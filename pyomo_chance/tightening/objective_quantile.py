@@ -5,7 +5,7 @@ and one that a cheap enough point already satisfies is not solved at all.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -20,24 +20,28 @@ _LEAST_WAVE = 128
 _SCREENING_POINTS = 8
 
 
-def quantile_bounds(region: Program, chance: ScenarioChance, workers: Workers) -> Iterator[float]:
-    """Valid lower bounds that rise to the quantile bound."""
+def quantile_bound(
+    region: Program,
+    chance: ScenarioChance,
+    workers: Workers,
+    report: Callable[[float], None] = lambda bound: None,
+) -> float:
+    """Valid bounds are reported on the way, for a caller whose clock may run out."""
     free = workers.backends.open(region.relaxed()).solve()
     workers.backends.clock.check()
-    yield free.bound
-    if free.bound == math.inf:
-        return
+    bound = free.bound
+    report(bound)
+    if bound == math.inf:
+        return bound
     rows, x = chance.affine, region.near_origin if free.x is None else free.x
-    minima = np.full(rows.count, free.bound)
+    minima = np.full(rows.count, bound)
     priority = (rows.values(x) / rows.typical_sizes(x)).max(axis=1)
-    yield from _in_waves(Subproblems(region.relaxed(), workers), chance, minima, priority)
-    if region.has_integers:
-        for bound in _in_waves(Subproblems(region, workers), chance, minima, minima.copy()):
-            yield rounded_up(bound, region)
-
-
-def quantile_bound(region: Program, chance: ScenarioChance, workers: Workers) -> float:
-    return max(quantile_bounds(region, chance, workers))
+    for stage in [region.relaxed()] + [region] * region.has_integers:
+        for found in _in_waves(Subproblems(stage, workers), chance, minima, priority):
+            bound = rounded_up(found, stage)
+            report(bound)
+        priority = minima
+    return bound
 
 
 def _in_waves(

@@ -1,0 +1,1 @@
+"""Valid lower bounds on the objective, one relaxation a file."""
