@@ -51,9 +51,18 @@ def objective_bound(
     that `timelimit` or Ctrl-C cuts short is weaker, and still valid. A distribution is refused,
     unless `samples` asks for the bound of a sample.
     """
-    given = {"strengthen": strengthen, "relax_integers": relax_integers, "executor": executor}
-    given |= {"timelimit": timelimit, "samples": samples, "seed": seed, "threads": threads}
-    options = resolve({**given, "config": config, "size_limit": size_limit}, _OPTIONS, "objective_bound")
+    given = {
+        "strengthen": strengthen,
+        "relax_integers": relax_integers,
+        "executor": executor,
+        "timelimit": timelimit,
+        "samples": samples,
+        "seed": seed,
+        "threads": threads,
+        "config": config,
+        "size_limit": size_limit,
+    }
+    options = resolve(given, _OPTIONS, "objective_bound")
     if not isinstance(method, str) or method not in BOUNDS:
         raise ChanceError(f"objective_bound has no method {method!r}. {suggest(method, BOUNDS)}")
     clock = Clock(options["timelimit"])
@@ -68,7 +77,9 @@ def objective_bound(
         try:
             _compute(BOUNDS[method], bounding)
         except Stopped:
-            logger.warning(f"objective_bound stopped early, with a valid but weaker {method} bound.")
+            logger.warning(
+                f"objective_bound stopped early, with a valid but weaker {method} bound."
+            )
     return float(problem.sign * bounding.best) + 0.0
 
 
@@ -80,7 +91,9 @@ def _problem_of(model: Any, bound: Bound, options: dict[str, Any]) -> Problem:
     if reason := unmet(bound.needs, problem):
         fitting = [other.name for other in BOUNDS.values() if not unmet(other.needs, problem)]
         remedy = f"the method {', '.join(fitting)}" if fitting else "the solver ccp, and its bound"
-        raise ChanceError(f"The {bound.name} bound does not fit this model: {reason}. Use {remedy}.")
+        raise ChanceError(
+            f"The {bound.name} bound does not fit this model: {reason}. Use {remedy}."
+        )
     if problem.laws:
         names, count = ", ".join(law.name for law in problem.laws), options["samples"]
         if count is None:

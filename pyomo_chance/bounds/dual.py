@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Mask
+from pyomo_chance.arrays import Floats, Mask, widened
 from pyomo_chance.bounds.dual_master import DualMaster, Points
 from pyomo_chance.formulations.hull_quantile import cost_unit
 from pyomo_chance.problem.budget import Budget
@@ -19,7 +19,6 @@ from pyomo_chance.problem.knapsack import solve_knapsack
 from pyomo_chance.tightening.box import box_maxima, propagated
 from pyomo_chance.tightening.lattice import objective_step, rounded_up
 from pyomo_chance.tightening.subproblems import Minima, Subproblems
-from pyomo_chance.arrays import widened
 
 _TOLERANCE = 1e-7
 _MOST_STEPS, _MOST_LEVELS = 1000, 60
@@ -76,7 +75,11 @@ class Dual:
             # The answer is the cost of some point, so the dearest one in use is worth a try.
             is_near_upper = not is_near_upper and math.isfinite(upper)
             level = upper - tolerance if is_near_upper else min(lower + stride, (lower + upper) / 2)
-            level = lower + step * math.floor((level - lower) / step) if step and upper > lower else level
+            level = (
+                lower + step * math.floor((level - lower) / step)
+                if step and upper > lower
+                else level
+            )
             stride *= 2
         return lower
 
@@ -91,13 +94,19 @@ class Dual:
         region, subproblems = self._region, self._subproblems
         master = DualMaster(self._cost, self._chance.budget, subproblems.workers.backends)
         if math.isfinite(level):
-            subproblems = subproblems.with_rows(region.cost[None], np.array([level - region.offset]))
+            subproblems = subproblems.with_rows(
+                region.cost[None], np.array([level - region.offset])
+            )
         for points in self.found:
             costs = points.points @ region.cost + np.where(points.is_ray, 0.0, region.offset)
             master.add_points(points.where(costs <= np.where(points.is_ray, 0.0, level)))
         best = self._evaluate(subproblems, master, self.centre)
         if best == -math.inf:  # the model needs points, and not rays alone
-            best = math.inf if self._evaluate(subproblems, master, 0 * self.centre) == math.inf else best
+            best = (
+                math.inf
+                if self._evaluate(subproblems, master, 0 * self.centre) == math.inf
+                else best
+            )
         largest = float(np.abs(self._cost).max()) or 1.0
         radius, dearest = 0.3 * largest / len(self.centre), level
         for _ in range(most_steps):
@@ -109,7 +118,9 @@ class Dual:
             if proposal is not None and proposal.is_inside and math.isfinite(level):
                 dearest = region.offset + self._unit * proposal.dearest
                 break
-            if proposal is None or hoped - best <= _TOLERANCE * self._unit * max(1, abs(proposal.value)):
+            if proposal is None or hoped - best <= _TOLERANCE * self._unit * max(
+                1, abs(proposal.value)
+            ):
                 if (proposal is not None and proposal.is_inside) or radius > _WIDEST * largest:
                     break
                 radius *= 10
@@ -118,7 +129,6 @@ class Dual:
             multipliers = multipliers + (self._cost - multipliers.sum(axis=0)) / len(multipliers)
             value = self._evaluate(subproblems, master, multipliers)
             share = (value - best) / (hoped - best) if best > -math.inf else 0.0
-            STATS.append((best, value, hoped, radius))
             radius *= 2.0 if share > 0.5 else 0.7 if share < -1 and value > -math.inf else 1.0
             if value > best:
                 best, self.centre = value, multipliers
@@ -160,4 +170,3 @@ def _best_choice(kept: Floats, free: Floats, budget: Budget) -> tuple[float, Mas
     gains[optional] = kept[optional] - free[optional]
     dropped, gain = solve_knapsack(gains, weights, room)
     return float(certain.sum() - gain), dropped | forced
-STATS = []

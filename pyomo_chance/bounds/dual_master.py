@@ -4,7 +4,7 @@ It is kept as its LP dual, in which a cut is a column: each scenario's copy of x
 found so far, and pays for differing from x at the prices at which the box ends.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -24,8 +24,7 @@ class Points:
     points: Floats
 
     def where(self, chosen: Mask) -> "Points":
-        parts = self.scenarios, self.is_kept, self.is_ray, self.points
-        return Points(*(part[chosen] for part in parts))
+        return Points(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
 
 @dataclass(frozen=True)

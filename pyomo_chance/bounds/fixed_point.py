@@ -18,8 +18,12 @@ def climb(
     report: Callable[[float], None],
     tolerance: float,
     noise: float,
+    enough: float = math.inf,
 ) -> float:
-    """From the valid bound `lower` to within `tolerance`. A rise below `noise` does not count."""
+    """From the valid bound `lower` to within `tolerance` of the limit, or to `enough`.
+
+    A rise below `noise` does not count.
+    """
     upper, level, last = math.inf, lower, None
     for _ in range(_MOST_STEPS):
         rise = step(level) - level
@@ -33,7 +37,7 @@ def climb(
         else:
             upper = level
             guess = (lower + upper) / 2
-        if math.isinf(lower) or upper - lower <= 1.5 * tolerance:
+        if lower >= enough or upper - lower <= 1.5 * tolerance:
             break
         level = max(guess, lower + tolerance)
     return lower

@@ -5,7 +5,7 @@ with the same coefficients, and their sum is a cut in x = u + w. So a cut is val
 multipliers. The objective y and its lower bound `level` count in the unit of `cost`.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -91,13 +91,14 @@ class Separator:
         level: float,
         workers: Workers,
         among: Any = True,
+        subproblems: bool = True,
     ) -> tuple[Cuts, Floats]:
         """At most one violated cut for each scenario `among`, and the violations.
 
         A row with its M is such a cut too. The subproblem is solved only where those all hold.
         """
         x, y, dropped = point
-        values = self.rows.values(x) / self._sizes
+        values = self.row_values(x)
         tolerance = 1e-6 * max(1.0, float(np.abs(x).max(initial=0.0)))
         scenarios = np.flatnonzero(among & (values.max(axis=1) > tolerance))
         big_m = self.big_m[scenarios] / self._sizes[scenarios]
@@ -106,23 +107,31 @@ class Separator:
         by_row = excess.max(axis=1, initial=0.0) > tolerance
         parts = [self.row_cuts(scenarios[by_row], excess[by_row].argmax(axis=1))]
         rest = scenarios[~by_row]
-        if len(rest):
+        if len(rest) and subproblems:
             parts.append(self._by_subproblems(rest, x, y, dropped.clip(0, 1), level, workers))
         cuts = Cuts.joined(parts)
         violations = cuts.violations(x, y, dropped, level)
         return cuts[violations > tolerance], violations[violations > tolerance]
 
+    def row_values(self, x: Floats) -> Floats:
+        """In units of each row's largest coefficient."""
+        return self.rows.values(x) / self._sizes
+
     def row_cuts(self, scenarios: Ints, rows: Ints) -> Cuts:
-        """g <= M d."""
+        """g <= M d, or g <= M where M is negative."""
+        plain = self.plain_rows(scenarios, rows)
+        big_m = self.big_m[scenarios, rows] / self._sizes[scenarios, rows]
+        return replace(plain, kept=plain.kept + np.minimum(big_m, 0.0), dropped=plain.kept + big_m)
+
+    def plain_rows(self, scenarios: Ints, rows: Ints) -> Cuts:
+        """g <= 0, which holds only where the scenario is kept."""
         own = self._own
         if self.is_quick:
             lines = own[scenarios, rows]
         else:
             lines = own[scenarios * self.rows.height + rows].toarray()
-        big_m, nothing = self.big_m[scenarios, rows] / self._sizes[scenarios, rows], lines[:, -1]
-        limits = lines[:, -2]
-        kept = limits + np.minimum(big_m, 0.0)
-        return Cuts(scenarios, lines[:, :-2], kept, limits + big_m, nothing, nothing)
+        limits, nothing = lines[:, -2], lines[:, -1]
+        return Cuts(scenarios, lines[:, :-2], limits, limits, nothing, nothing)
 
     def _by_subproblems(
         self, scenarios: Ints, x: Floats, y: float, dropped: Floats, level: float, workers: Workers

@@ -64,7 +64,7 @@ def quantile_hull_bound(bounding: Bounding, chance: ScenarioChance, valid: Stren
 
 
 def climb_by_cuts(
-    master: Master, level: float, report: Callable[[float], None], tolerance: float = 1e-6
+    master: Master, level: float, report: Callable[[float], None], enough: float = math.inf, tolerance: float = 1e-6
 ) -> float:
     size = max(abs(level - master.offset), master.unit)
 
@@ -75,7 +75,7 @@ def climb_by_cuts(
 
         return master.solve(trial, on_round)
 
-    return climb(step, level, report, tolerance * size, 1e-9 * size)
+    return climb(step, level, report, tolerance * size, 1e-9 * size, enough)
 
 
 def full_step(bounding: Bounding, chance: ScenarioChance, region: Program, level: float) -> float:

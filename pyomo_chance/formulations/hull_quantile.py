@@ -32,7 +32,9 @@ def write_hull_quantile(extension: Extension, chance: ScenarioChance, lowering: 
         write_hull(extension, chance, lowering)
 
 
-def region_and_level(name: str, chance: ScenarioChance, lowering: Lowering) -> tuple[Program, float]:
+def region_and_level(
+    name: str, chance: ScenarioChance, lowering: Lowering
+) -> tuple[Program, float]:
     """S with the objective, and the quantile bound with integers relaxed."""
     base = lowering.problem.base
     require_hull_fits(name, chance, lowering, np.flatnonzero(base.cost))
@@ -64,7 +66,7 @@ def write_quantile_form(
 def parts_above_level(
     extension: Extension, copies: Copies, region: Program, level: float
 ) -> dict[str, tuple[Matrix, float]]:
-    """c.u - level (1 - dropped), c.w - level dropped and c.x - level, each as matrix @ x + constant."""
+    """c.u - level (1 - dropped), c.w - level dropped and c.x - level: matrix, constant."""
     count, width, level = len(copies.dropped), extension.width, level - region.offset
     cost = widened(region.cost, width)
     costs = cost[np.zeros(count, int)]

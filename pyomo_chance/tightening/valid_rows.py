@@ -8,7 +8,7 @@ from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program
-from pyomo_chance.tightening.big_m import derive_big_m
+from pyomo_chance.tightening.big_m import BigM, derive_big_m
 from pyomo_chance.tightening.box import box_maxima
 
 
@@ -25,7 +25,10 @@ def strengthened(
     base: Program, chance: ScenarioChance, backends: Backends, strengthen: bool, threads: int
 ) -> Strengthened:
     """Without `strengthen`, only rows whose M is else infinite or huge are added."""
-    big_m = derive_big_m(base, chance, backends, strengthen, threads)
+    return with_valid_rows(base, chance, derive_big_m(base, chance, backends, strengthen, threads))
+
+
+def with_valid_rows(base: Program, chance: ScenarioChance, big_m: BigM) -> Strengthened:
     cuts, limits = big_m.cut_rows(base.width)
     light = base.with_rows(cuts, -np.inf, limits)
     scenarios, rows = np.nonzero(big_m.is_strengthened)
