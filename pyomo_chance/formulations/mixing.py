@@ -11,10 +11,11 @@ only its quantile, and no binary.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, widened
+from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, sums_by, widened
 from pyomo_chance.formulations.base import Formulation, Lowering, add_indicators, on_columns
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.chance import ScenarioChance
@@ -35,8 +36,8 @@ class Chains:
     scenario: Ints
 
     @classmethod
-    def of(cls, demands: Demands, floor: Floats | None = None) -> "Chains":
-        floor = demands.floor if floor is None else floor
+    def of(cls, demands: Demands) -> "Chains":
+        floor = demands.floor
         scenario, row = np.nonzero(demands.values > floor)
         value = demands.values[scenario, row]
         order = np.lexsort((-value, row))
@@ -44,8 +45,25 @@ class Chains:
         is_new = (np.diff(row, prepend=-1) != 0) | (np.diff(value, prepend=np.inf) != 0)
         row, value = row[is_new], value[is_new]
         below = np.where(np.diff(row, append=-1) == 0, np.roll(value, -1), floor[row])
-        top = np.maximum(demands.values.max(axis=0), floor)
+        top = demands.values.max(axis=0)
         return cls(top, row, value - below, np.cumsum(is_new) - 1, scenario)
+
+    @cached_property
+    def lengths(self) -> Ints:
+        return np.bincount(self.row, minlength=len(self.top))
+
+    @cached_property
+    def rank(self) -> Ints:
+        """Each step's place in its row."""
+        return np.arange(len(self.row)) - (np.cumsum(self.lengths) - self.lengths)[self.row]
+
+    def shortened(self, depths: Ints) -> "Chains":
+        """A relaxation: the last of each row's `depths` steps leads all the way to the floor."""
+        kept = self.rank < depths[self.row]
+        merged = np.cumsum(kept) - 1
+        size, linked = sums_by(merged, self.size, int(kept.sum())), kept[self.step]
+        step, scenario = merged[self.step[linked]], self.scenario[linked]
+        return Chains(self.top, self.row[kept], size, step, scenario)
 
     @property
     def nonzeros(self) -> int:

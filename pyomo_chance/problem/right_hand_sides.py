@@ -1,5 +1,6 @@
 """Chance constraints of the form P(g(x) >= Y) >= p, found in the compiled rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -16,6 +17,7 @@ from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.factored_rows import ONE, FactoredRows, Terms
 from pyomo_chance.problem.nonlinear import ExpressionRows
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.scenario_rows import ScenarioRows, StackedRows
 from pyomo_chance.problem.smooth_rows import SmoothRows
 
@@ -105,6 +107,16 @@ def random_right_hand_sides(problem: Problem) -> str | None:
                 "in every scenario), and only right-hand sides may be random"
             )
     return None
+
+
+def with_left_sides(base: Program, sides: Sequence[LeftSides]) -> tuple[Program, list[Matrix]]:
+    """The program with what makes each g linear, and those linear rows."""
+    matrices = []
+    for left in sides:
+        extension = Extension(base.width)
+        matrices.append(left.linearized(extension))
+        base = extension.applied_to(base)
+    return base, [widened(matrix, base.width) for matrix in matrices]
 
 
 def split_law(chance: LawChance) -> tuple[LeftSides, Matrix]:
