@@ -7,8 +7,8 @@ from pyomo_chance import _startup  # noqa: F401
 
 # isort: split
 from pyomo_chance.analysis.evaluate import evaluate
-from pyomo_chance.analysis.sample_size import sample_size
 from pyomo_chance.analysis.objective_bound import objective_bound
+from pyomo_chance.analysis.sample_size import sample_size
 from pyomo_chance.compiler.expectation import expectation
 from pyomo_chance.distributions.normal import Moments, Normal
 from pyomo_chance.distributions.sampler import Sampler
@@ -28,6 +28,6 @@ __all__ = [
     "Scenarios",
     "evaluate",
     "expectation",
-    "sample_size",
     "objective_bound",
+    "sample_size",
 ]

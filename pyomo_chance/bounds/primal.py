@@ -64,7 +64,11 @@ def quantile_hull_bound(bounding: Bounding, chance: ScenarioChance, valid: Stren
 
 
 def climb_by_cuts(
-    master: Master, level: float, report: Callable[[float], None], enough: float = math.inf, tolerance: float = 1e-6
+    master: Master,
+    level: float,
+    report: Callable[[float], None],
+    enough: float = math.inf,
+    tolerance: float = 1e-6,
 ) -> float:
     size = max(abs(level - master.offset), master.unit)
 

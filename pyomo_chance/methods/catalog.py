@@ -1,11 +1,13 @@
 """Every method that is registered as a solver."""
 
 from pyomo_chance.methods.adm import ADM
+from pyomo_chance.methods.automatic import AUTOMATIC
 from pyomo_chance.methods.bisection import BISECTION
 from pyomo_chance.methods.cvar import CVAR
 from pyomo_chance.methods.sca import SCA
 
 METHODS = (
+    AUTOMATIC,
     CVAR,
     ADM,
     BISECTION,

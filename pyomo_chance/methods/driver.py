@@ -2,12 +2,15 @@
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.clock import Stopped
+from pyomo_chance.methods.confidence import solve_with_confidence
 from pyomo_chance.methods.run import Method, Run, Stop
 
 
 def drive(method: Method, run: Run, start: Floats | None = None) -> Stop:
     """Samples if the method needs that, and survives the time limit and Ctrl-C."""
     try:
+        if run.options["confidence"] is not None:
+            return solve_with_confidence(run, lambda trial: drive(method, trial))
         if method.samples is not None and run.problem.laws:
             sample(run, method.samples)
         if method.samples is not None or not run.problem.laws:

@@ -131,7 +131,7 @@ class _Smooth(Excess):
         self._watch(self._around_tail(worst - self.budget.quantile(worst)))
 
     def _around_tail(self, worst: Floats) -> Mask:
-        count = 2 * max(np.count_nonzero(worst > 0), self.budget.count) + 50
+        count = 2 * max(int((worst > 0).sum()), self.budget.count) + 50
         return worst >= np.sort(worst)[-min(count, len(worst))]
 
     def separate(self, backend: Backend, point: Floats) -> int:

@@ -71,7 +71,7 @@ class LazyProgram:
             solution = self.backend.solve(start, gap=self._run.options["rel_gap"] / 10)
             start = None
             if solution.status is Status.STOPPED:
-                for point in (*earlier, solution):  # each may be feasible by luck
+                for point in (*earlier, solution.x):  # each may be feasible by luck
                     self._run.offer(point)
                 raise Stopped
             if solution.x is None:

@@ -90,6 +90,7 @@ COMMON_OPTIONS = {
     "samples": whole(None),
     "threads": whole(None),
     "executor": instance(Executor, "a concurrent.futures.Executor"),
+    "confidence": number(None, "a number between 0.5 and 1", lambda value: 0.5 <= value < 1),
     "assume_convex": flag(False),
     "config": instance(str | os.PathLike, "the path of a file"),
     "size_limit": whole(SIZE_LIMIT),

@@ -120,8 +120,9 @@ class Run:
             "time": self.started.elapsed,
             "step": step,
             "incumbent": math.nan if self.x is None else sign * self.value,
-            "bound": sign * min(self.bound, self.value),
-            "gap": self.gap,
+            "bound": sign
+            * (-math.inf if self.problem.is_restricted else min(self.bound, self.value)),
+            "gap": math.inf if self.problem.is_restricted else self.gap,
             **figures,
         }
         self.history.append(line)
@@ -143,6 +144,15 @@ class Run:
             outer.clock.check()
         finally:
             self.backends = outer
+
+    @contextmanager
+    def as_step(self, defaults: Mapping[str, Any]) -> Iterator[None]:
+        """Lets another method work on this run, with that method's own options."""
+        outer, self.options = self.options, {**defaults, **self.options}
+        try:
+            yield
+        finally:
+            self.options = outer
 
     def on(self, problem: Problem, **options: Any) -> "Run":
         """A run on another problem that shares this one's clock, and logs nothing."""

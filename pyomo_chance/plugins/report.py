@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from pyomo_chance.analysis.evaluate import probability_table
-from pyomo_chance.problem.formulas import Estimate
 
 _HISTORY_COLUMNS = ["time", "step", "incumbent", "bound", "gap"]
 
@@ -25,19 +24,19 @@ class ChanceResults:
     notes: list[str]  # what was chosen, and why
     samples: int | None  # the draws that stood in for a distribution
     sample_bound: float | None  # valid for that sample, and not for the distribution
-    _estimates: list[tuple[str, float, Estimate]]
-    _sample_probabilities: dict[str, float]
     _history: list[dict[str, Any]]
-    _confidence: float = 0.95
-    _details: dict[str, Any] = field(default_factory=dict)
+    # Further attributes. Functions are called on first use, which keeps them out of the solve.
+    _details: dict[str, Any]
 
     @cached_property
     def probabilities(self) -> Any:
         """As evaluate's table. For a sampled constraint it holds the probability by formula or
         on fresh draws, and `in_sample` that on the solver's own."""
-        table = probability_table(self._estimates, self._confidence)
-        if self._sample_probabilities:
-            table["in_sample"] = table.index.map(self._sample_probabilities)
+        table = probability_table((entry[:3] for entry in self._estimates), 0.95)
+        if self.samples:
+            table["in_sample"] = [entry[3] or math.nan for entry in self._estimates]
+        if "certified" in self._details:
+            table["certified"] = table.index.map(self.certified)
         return table
 
     @cached_property
@@ -54,6 +53,9 @@ class ChanceResults:
         if callable(details[name]):
             details[name] = details[name]()
         return details[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_details": {name: getattr(self, name) for name in self._details}}
 
     def __repr__(self) -> str:
         figures = {

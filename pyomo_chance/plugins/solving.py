@@ -10,6 +10,7 @@ import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_chance.analysis.evaluate import SAMPLES, estimate
+from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.clock import Clock
 from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.registry import Backends
@@ -20,10 +21,11 @@ from pyomo_chance.methods.options import COMMON_OPTIONS, nonnegative, resolve
 from pyomo_chance.methods.run import Method, Run, Stop
 from pyomo_chance.plugins.fit import require_fit
 from pyomo_chance.plugins.report import ChanceResults, Printer
-from pyomo_chance.problem.chance import LawChance
+from pyomo_chance.problem.chance import Chance, LawChance
+from pyomo_chance.problem.formulas import Estimate
 
 # The fresh draws that check a sampled constraint hold at most this many numbers.
-_CHECKED_ENTRIES = 10_000_000
+_CHECKED_ENTRIES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -84,10 +86,12 @@ def _thread_limit(threads: int | None) -> Any:
 
 
 def _termination(run: Run, stop: Stop) -> str:
-    is_exact = not run.problem.is_sampled
+    is_exact = run.problem.is_exact
     if stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):
         if not is_exact:
-            run.note(f"The sampled problem is {stop.value}, which proves nothing of the true one.")
+            run.note(
+                f"The approximation is {stop.value}, which proves nothing of the true problem."
+            )
         return stop.value if is_exact else "noSolution"
     if run.is_closed:
         return "optimal" if is_exact else "feasible"
@@ -101,30 +105,32 @@ def _termination(run: Run, stop: Stop) -> str:
 
 
 def _report(method: Method, compiled: CompiledModel, run: Run, termination: str) -> ChanceResults:
-    sign, x = run.problem.sign, run.x
-    samples = [chance for chance in run.problem.chances if chance.is_sample]
+    problem, x, seed = run.problem, run.x, run.options["seed"]
     bound = min(run.bound, run.value)
-    signed_bound = sign * bound if math.isfinite(bound) and termination != "unbounded" else None
-    estimates, in_sample = [], {}
-    if x is not None:
-        in_sample = {chance.name: chance.estimate(x).probability for chance in samples}
-        for chance in compiled.chances_in_order():
-            entries = len(chance.rows.features) if isinstance(chance, LawChance) else 0
-            count = int(np.clip(_CHECKED_ENTRIES // max(entries, 1), 1000, SAMPLES))
-            found = estimate(chance, x, count, run.options["seed"])
-            estimates.append((chance.name, chance.risk, found))
+    has_bound = math.isfinite(bound) and termination != "unbounded" and not problem.is_restricted
+    chances = compiled.chances_in_order()
+
+    def estimates() -> list[tuple[str, float, Estimate, float | None]]:
+        if x is None:
+            return []
+        in_sample = {chance.name: chance.estimate(x).probability for chance in problem.samples}
+        return [(c.name, c.risk, _estimate(c, x, seed), in_sample.get(c.name)) for c in chances]
+
     return ChanceResults(
         method=method.name,
         termination=termination,
-        objective=None if x is None else sign * run.value,
-        bound=None if samples else signed_bound,
-        gap=run.gap if math.isfinite(run.gap) and not samples else None,
+        objective=None if x is None else problem.sign * run.value,
+        bound=problem.sign * bound if has_bound and problem.is_exact else None,
+        gap=run.gap if math.isfinite(run.gap) and problem.is_exact else None,
         time=run.started.elapsed,
         notes=run.notes,
-        samples=samples[0].rows.count if samples else None,
-        sample_bound=signed_bound if samples else None,
-        _estimates=estimates,
-        _sample_probabilities=in_sample,
+        samples=problem.samples[0].rows.count if problem.is_sampled else None,
+        sample_bound=problem.sign * bound if has_bound and problem.is_sampled else None,
         _history=run.history,
-        _details=run.details,
+        _details={**run.details, "_estimates": estimates},
     )
+
+
+def _estimate(chance: Chance, x: Floats, seed: int) -> Estimate:
+    entries = chance.rows.entries_per_draw if isinstance(chance, LawChance) else 1
+    return estimate(chance, x, min(max(_CHECKED_ENTRIES // entries, 1000), SAMPLES), seed)

@@ -1,5 +1,6 @@
 """A chance-constrained problem as arrays, and the check of a point against it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.size import SIZE_LIMIT
 
 # The second number of a Stream: what the draws are for.
-SOLVING, EVALUATING = 0, 1
+SOLVING, EVALUATING, CERTIFYING = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -22,15 +23,40 @@ class Problem:
     laws: tuple[LawChance, ...] = ()
     sign: float = 1.0
     variable_names: tuple[str, ...] = ()
+    # Constraints that `base` stands in for. Points are still checked against them.
+    settled: tuple[Chance, ...] = ()
+    is_restricted: bool = False  # whether `base` then leaves feasible points out
 
     @property
     def all_chances(self) -> tuple[Chance, ...]:
         return (*self.chances, *self.laws)
 
     @property
+    def all_checked(self) -> tuple[Chance, ...]:
+        return (*self.all_chances, *self.settled)
+
+    @property
+    def samples(self) -> list[ScenarioChance]:
+        """The constraints in which draws stand in for a distribution."""
+        return [c for c in self.all_checked if isinstance(c, ScenarioChance) and c.is_sample]
+
+    @property
     def is_sampled(self) -> bool:
-        """Then nothing that is proven of this problem is proven of the user's."""
-        return any(chance.is_sample for chance in self.chances)
+        return bool(self.samples)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether what is proven of this problem is proven of the user's."""
+        return not (self.is_sampled or self.is_restricted)
+
+    def at_risks(self, risks: Mapping[str, float]) -> "Problem":
+        """With other levels for the constraints that are named."""
+        chances = (
+            replace(c, budget=replace(c.budget, risk=risks.get(c.name, c.risk)))
+            for c in self.chances
+        )
+        laws = (replace(law, risk=risks.get(law.name, law.risk)) for law in self.laws)
+        return replace(self, chances=tuple(chances), laws=tuple(laws))
 
     @property
     def is_convex(self) -> bool:
@@ -48,5 +74,5 @@ class Problem:
         return (
             bool(np.isfinite(x).all())
             and self.base.holds(x)
-            and all(chance.holds(x) for chance in self.all_chances)
+            and all(chance.holds(x) for chance in self.all_checked)
         )

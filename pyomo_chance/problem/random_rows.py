@@ -58,7 +58,8 @@ class RandomRows:
     @cached_property
     def entries_per_draw(self) -> int:
         """The numbers that one sample takes to hold."""
-        sizes = (law.draw(np.random.default_rng(0), 2).shape[1] for law in self.laws.values())
+        drawn = [law for law in self.laws.values() if not isinstance(law, MomentLaw)]
+        sizes = (law.draw(np.random.default_rng(0), 2).shape[1] for law in drawn)
         return max(sum(sizes), len(self.features), self.height)
 
     def point(self, x: Floats) -> Floats:

@@ -1,0 +1,82 @@
+"""Affine rows over scenarios: a point and a bound first, better points next, and then the proof."""
+
+import math
+
+from pyomo_chance.backends.base import Status
+from pyomo_chance.backends.parallel import Workers
+from pyomo_chance.methods.adm import ADM, solve_adm
+from pyomo_chance.methods.cvar import cvar_solution
+from pyomo_chance.methods.exact import search_goes_first, solve_exactly
+from pyomo_chance.methods.polish import polish
+from pyomo_chance.methods.relaxation import solve_without_chances
+from pyomo_chance.methods.restriction import choice_at
+from pyomo_chance.methods.run import Run, Stop
+from pyomo_chance.methods.sca import SCA, solve_sca
+from pyomo_chance.methods.swap import SwapSearch, Unbounded
+from pyomo_chance.tightening.objective_quantile import quantile_bound
+
+# With fewer scenarios, the proof is quicker than any heuristic.
+_FEW_SCENARIOS = 60
+# Of a distribution, more draws than this are left to the heuristics: a proof would hold for the
+# sample only, and could take hours.
+_MOST_PROVEN_DRAWS = 500
+# Past this many rows in all, an iteration of ADM costs more than one of SCA.
+_MOST_ADM_ROWS = 300_000
+_KICKS, _SWAP_SOLVES = 30, 6000
+
+
+def solve_linear_rows(run: Run) -> Stop:
+    problem = run.problem
+    count = max(chance.rows.count for chance in problem.chances)
+    proves = not any(c.is_sample and c.rows.count > _MOST_PROVEN_DRAWS for c in problem.chances)
+    is_discrete = search_goes_first(problem) and problem.base.integer.all()
+    if count < _FEW_SCENARIOS or (proves and is_discrete) or not problem.base.convex_hessian:
+        run.note("Linear rows over scenarios, so the exact method.")
+        return solve_exactly(run)
+    then = "the exact method" if proves else "no proof, which would hold for the sample only"
+    run.note(f"Linear rows over scenarios, so heuristics first, and then {then}.")
+    stop = _heuristics(run, 0.6 if proves else 1.0)
+    if stop is not None or run.is_closed or not (proves or run.x is None):
+        return stop or Stop.FINISHED
+    return solve_exactly(run)
+
+
+def _heuristics(run: Run, share: float) -> Stop | None:
+    """Within `share` of the time. A Stop if they prove something."""
+    if solve_without_chances(run).status is Status.INFEASIBLE:
+        return Stop.INFEASIBLE
+    if not run.is_closed:
+        cvar_solution(run, integers=False)
+    run.log("start")
+    budget = run.clock.limited(share * run.clock.remaining)
+    if not run.problem.is_sampled and not search_goes_first(run.problem):
+        _cheap_bound(run, min(0.1 * budget.remaining, 2.0))
+    if run.is_closed:
+        return None
+    rows = sum(chance.rows.count * chance.rows.height for chance in run.problem.chances)
+    is_long = rows > _MOST_ADM_ROWS or run.problem.is_sampled
+    method, solve = (ADM, solve_adm)
+    if is_long and not run.problem.base.has_integers:
+        method, solve = SCA, solve_sca
+    with run.for_at_most(budget.remaining), run.as_step(method.defaults):
+        if (stop := solve(run)) in (Stop.INFEASIBLE, Stop.UNBOUNDED):
+            return stop
+    if run.x is not None and not (is_long or run.is_closed or search_goes_first(run.problem)):
+        with run.for_at_most(budget.remaining):
+            try:
+                polish(SwapSearch(run), choice_at(run, run.x), _SWAP_SOLVES, _KICKS)
+            except Unbounded:
+                return Stop.UNBOUNDED
+    return None
+
+
+def _cheap_bound(run: Run, seconds: float) -> None:
+    """The quantile of the optima under single scenarios."""
+    if run.is_closed or run.problem.base.is_nonlinear:
+        return
+    repeats = run.threads == 1 and math.isinf(run.clock.remaining)
+    with run.for_at_most(math.inf if repeats else seconds):
+        workers = Workers(run.backends, run.threads, run.options["executor"])
+        for chance in run.problem.chances:
+            quantile_bound(run.problem.base.relaxed(), chance, workers, run.raise_bound)
+    run.log("quantile")
