@@ -18,7 +18,7 @@ from pyomo_chance.tightening.box import propagated
 # Keeps rounding, and a solver's tolerance in a very thin box, from cutting a point off.
 _PADDING = 1e-5
 _MOST_ROUNDS = 6
-_MOST_ENTRIES = 4_000_000
+_MOST_ENTRIES = 2_000_000
 
 
 def quantile_box(region: Program, chances: Sequence[ScenarioChance], clock: Clock) -> Program:

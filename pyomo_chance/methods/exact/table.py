@@ -13,6 +13,7 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.tightening.box import one_sided
 
+_MOST_ENTRIES = 5_000_000
 # Beyond this, rounding in a scaled row nears the kernel's tolerance.
 _FARTHEST = 1e6
 # An integer's coefficient this many times another in its row turns a tolerance into real room.
@@ -20,15 +21,17 @@ _MOST_LEVERAGE = 1e5
 # Of the sum of the terms' sizes: more than a sum of this many terms is off by.
 _ROUNDING = 1e-13
 # Costs are shifted by about this share, so that the simplex method meets no ties.
-_PERTURBATION = 1e-9
+_PERTURBATION = 1e-11
 
 
 def fits_table(problem: Problem) -> bool:
     base, chances = problem.base, problem.chances
     rows = sum(c.rows.count * c.rows.height for c in chances) + 2 * len(base.row_lower)
+    width = np.count_nonzero(base.lower < base.upper)
     return bool(
         base.is_linear
-        and 0 < np.count_nonzero(base.lower < base.upper) <= layout.MOST_COLUMNS
+        and 0 < width <= layout.MOST_COLUMNS
+        and max(rows * width, sum(c.affine.nonzeros for c in chances)) <= _MOST_ENTRIES
         and 0 < len(chances) <= layout.MOST_CHANCES
         and sum(chance.rows.count for chance in chances) <= layout.MOST_SCENARIOS
         and rows <= layout.MOST_ROWS

@@ -15,13 +15,18 @@ _WINDOW = 600
 
 
 def strongest(work: Work, lps: Lps) -> int:
-    """The critical scenario with the highest bound that has weight to spend, or -1."""
-    best, highest = -1, -math.inf
-    for i in range(work.critical):
-        lp = lps[work.critical_scenarios[i]]
-        if lp.unspent > lp.weight / 4 and lp.mark > highest:
-            best, highest = work.critical_scenarios[i], lp.mark
-    work.effort += work.critical // 4
+    """The scenario in the window with the highest bound, or -1. Spent ones leave the window."""
+    critical, best, highest, i = work.critical_scenarios, -1, -math.inf, 0
+    while i < min(work.available, _WINDOW):
+        lp = lps[critical[i]]
+        if lp.unspent <= lp.weight / 4:
+            work.available -= 1
+            critical[i], critical[work.available] = critical[work.available], critical[i]
+            continue
+        if lp.mark > highest:
+            best, highest = critical[i], lp.mark
+        i += 1
+    work.effort += i // 4
     return best
 
 
@@ -35,17 +40,15 @@ def admit(work: Work, lp: Lp) -> None:
 
 def most_violated(work: Work, rows: Rows, lps: Lps, conflict: Lp) -> int:
     """The scenario that the conflict's point violates most, or -1."""
-    best, worst, looked_at = -1, 10 * TOLERANCE, 0
-    for i in range(work.critical):
-        lp = lps[work.critical_scenarios[i]]
-        if lp.unspent <= lp.weight / 4:
-            continue
-        violation = worst_excess(work, rows, lp, conflict)
-        if violation > worst:
-            best, worst = work.critical_scenarios[i], violation
-        looked_at += 1
-        if looked_at >= _WINDOW and best >= 0:
+    best, worst = -1, 10 * TOLERANCE
+    for i in range(work.available):
+        if i >= _WINDOW and best >= 0:
             break
+        lp = lps[work.critical_scenarios[i]]
+        if lp.unspent > lp.weight / 4:
+            violation = worst_excess(work, rows, lp, conflict)
+            if violation > worst:
+                best, worst = work.critical_scenarios[i], violation
     return best
 
 

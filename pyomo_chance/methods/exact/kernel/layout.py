@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 MOST_COLUMNS = 120
-MOST_SCENARIOS = 20_000
+MOST_SCENARIOS = 100_000
 MOST_ROWS = 200_000
 MOST_CHANCES = 250
 
@@ -82,6 +82,7 @@ WORK = np.dtype(
         ("held_rows", "i4", (MOST_ROWS,)),
         ("critical", "i8"),  # the open scenarios of one constraint that raise the node's bound
         ("critical_scenarios", "i4", (MOST_SCENARIOS,)),
+        ("available", "i8"),  # so many of them, at the front, may still join a conflict
         ("scenario", "i8"),  # to branch on
         ("scenario_score", "f8"),
         ("gain_up", "f8", _VECTOR),

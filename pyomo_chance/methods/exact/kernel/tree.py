@@ -149,6 +149,7 @@ def _bound_scenarios(work: Work, rows: Rows, lps: Lps, chance: Chance) -> None:
 def _has_too_many_conflicts(work: Work, rows: Rows, lps: Lps, chance: Chance) -> bool:
     """Grows each conflict from the strongest scenario left, by those that its point violates."""
     conflict, held, room = lps[work.count + 1], work.held, chance.room
+    work.available = work.critical
     while room >= 0 and not work.halt:
         s, size, is_conflict = strongest(work, lps), 0, False
         if s >= 0:
