@@ -163,14 +163,14 @@ class _Derivation:
     def _by_knapsacks(
         self, family: RowFamily, witnesses: Ints, bounds: Floats, implied: Mask
     ) -> None:
-        doubtful = np.flatnonzero(~implied)
-        found = family.under_witnesses(doubtful, witnesses, self.budget)
+        doubtful, clock = np.flatnonzero(~implied), self.backends.clock
+        found = family.under_witnesses(doubtful, witnesses, self.budget, clock)
         bounds[doubtful] = np.minimum(bounds[doubtful], found)
         # Rows could vouch for each other in a circle, so only rows that stay may let one go.
         leaving = ~implied & (bounds < 0)
         staying = witnesses[~leaving[witnesses]]
         implied[leaving] = (
-            family.under_witnesses(np.flatnonzero(leaving), staying, self.budget) <= 0
+            family.under_witnesses(np.flatnonzero(leaving), staying, self.budget, clock) <= 0
         )
 
     def _by_affordable_lps(

@@ -9,13 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries
+from pyomo_chance.backends.clock import Clock
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.program import Program
 from pyomo_chance.tightening.box import box_maxima
 from pyomo_chance.tightening.knapsack_bounds import knapsack_maxima
 
 _MOST_ORDINARY_ROWS = 8
-_BLOCK_ENTRIES = 4_000_000
+# Of one thread, between two looks at the clock.
+_BLOCK_STEPS = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -69,17 +71,20 @@ class RowFamily:
         maxima = self._maxima(self.coefficients, self._mean[None], np.array([limit]))
         return maxima[:, 0] + self.constants, cut
 
-    def under_witnesses(self, scenarios: Ints, witnesses: Ints, budget: Budget) -> Floats:
+    def under_witnesses(
+        self, scenarios: Ints, witnesses: Ints, budget: Budget, clock: Clock
+    ) -> Floats:
         """Bounds for `scenarios` from the same row of each witness."""
         among = budget.among(witnesses)
         if among is None or not len(scenarios):
             return np.full(len(scenarios), np.inf)
         weights, capacities = self.coefficients[witnesses], -self.constants[witnesses]
-        blocks = np.array_split(scenarios, 1 + len(scenarios) * len(witnesses) // _BLOCK_ENTRIES)
-        bounds = [
-            -among.quantile(-self._maxima(self.coefficients[block], weights, capacities).T)
-            for block in blocks
-        ]
+        steps = len(scenarios) * len(witnesses) * (len(self.columns) + 2)
+        bounds = []
+        for block in np.array_split(scenarios, 1 + steps // (_BLOCK_STEPS * self.threads)):
+            clock.check()
+            maxima = self._maxima(self.coefficients[block], weights, capacities)
+            bounds.append(-among.quantile(-maxima.T))
         return np.concatenate(bounds) + self.constants[scenarios]
 
     @property
