@@ -27,6 +27,7 @@ _LP_EFFORT, _LP_OVERHEAD = 2e7, 8000
 class ObjectiveCut:
     """The objective is at least slope.x + intercept, and slope.x <= limit at better points."""
 
+    point: Floats
     slope: Matrix
     intercept: float
     limit: float
@@ -42,7 +43,8 @@ class ObjectiveCut:
         # The point passed a check with a tolerance, so the optimum may be a little worse.
         allowance = 1e-5 * float(np.abs(slope) @ np.maximum(1.0, np.abs(x)))
         level = float(slope @ x)
-        return cls(widened(slope, program.width), program.objective(x) - level, level + allowance)
+        row = widened(slope, program.width)
+        return cls(x, row, program.objective(x) - level, level + allowance)
 
 
 def under_cut(program: Program, cut: ObjectiveCut | None) -> Program:
@@ -85,12 +87,18 @@ def tightenings(
 def scenario_bounds(
     base: Program, chance: ScenarioChance, cut: ObjectiveCut, backends: Backends
 ) -> Floats:
-    """A bound on the objective for each scenario, given that it holds; -inf if too dear."""
+    """A bound on the objective for each scenario, given that it holds.
+
+    Only those that are tightest at the incumbent get an LP; the others get -inf.
+    """
     rows = chance.affine
-    if not _affordable(base, rows.count, rows.nonzeros / rows.count):
-        return np.full(rows.count, -np.inf)
-    maxima = Maximizer(base, backends).scenario_maxima(-cut.slope, rows, np.arange(rows.count))
-    return cut.intercept - maxima[:, 0]
+    bounds = np.full(rows.count, -np.inf)
+    tightness = (rows.values(cut.point) / rows.typical_sizes(cut.point)).max(axis=1)
+    chosen = np.argsort(-tightness, kind="stable")[: 2 * chance.budget.count + 20]
+    if _affordable(base, len(chosen), rows.nonzeros / rows.count):
+        maxima = Maximizer(base, backends).scenario_maxima(-cut.slope, rows, chosen)
+        bounds[chosen] = cut.intercept - maxima[:, 0]
+    return bounds
 
 
 def must_fail(bounds: Floats, cut: ObjectiveCut) -> Mask:

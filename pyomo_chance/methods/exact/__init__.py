@@ -23,14 +23,19 @@ from pyomo_chance.tightening.with_incumbent import ObjectiveCut, under_cut
 # With fewer scenarios, the MIP is mostly done before numba would have started.
 _FEW_SCENARIOS = 100
 _HEAD_START = 2.0
+# Beyond this, heuristics that add rows as they need them find good points sooner.
+_MANY_ROWS = 20_000
 # The kernel loads from its cache within this many seconds, and compiles well within the second.
 _LOADING, _COMPILING = 2.0, 40.0
 _FIRST_TRIAL, _TRIAL_SPACING, _TRIAL_SHARE = 1.5, 5.0, 0.2
+# A MIP of more than this many for each second of a trial would not get past its presolve.
+_NONZEROS_A_SECOND = 200_000
 
 
 def search_goes_first(problem: Problem) -> bool:
     """Whether the search takes the problem at once, and needs no point to start from."""
-    if not fits_table(problem) or _is_small(problem):
+    rows = sum(chance.rows.count * chance.rows.height for chance in problem.chances)
+    if not fits_table(problem) or _is_small(problem) or rows > _MANY_ROWS:
         return False
     box = propagated(problem.base)
     return bool(np.all(box.upper - box.lower <= 1e6))
@@ -111,6 +116,8 @@ def _mip_is_ahead(run: Run, seconds: float) -> bool:
     What it finds depends on the clock, so on one thread, where a run is to repeat itself, a MIP
     that is behind leaves no point unless there was none.
     """
+    if sum(chance.affine.nonzeros for chance in run.problem.chances) > _NONZEROS_A_SECOND * seconds:
+        return False
     trial, stop = run.on(run.problem), None
     trial.offer(run.x)
     with run.for_at_most(seconds):
