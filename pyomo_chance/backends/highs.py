@@ -23,6 +23,7 @@ _STATUS = {
     _Model.kInterrupt: Status.STOPPED,
 }
 _DEFAULTS = {"output_flag": False, "mip_abs_gap": 1e-9, "mip_feasibility_tolerance": 1e-7}
+_JUMP = "mip_heuristic_run_feasibility_jump"
 # Smaller LPs end before anyone presses Ctrl-C, and a callback on every pivot would slow them.
 _WATCHED_NONZEROS = 100_000
 
@@ -59,6 +60,8 @@ class Highs(Backend):
         highs = self._highs
         if self._is_mip:
             highs.setOptionValue("mip_rel_gap", float(gap))
+            if _JUMP not in self.options:  # it seeks a first point, and never looks at the clock
+                highs.setOptionValue(_JUMP, start is None and highs.getNumNz() < _WATCHED_NONZEROS)
             if start is not None:
                 highs.setSolution(len(start), _int32(np.arange(len(start))), start)
         if not self._watching and (self._is_mip or highs.getNumNz() > _WATCHED_NONZEROS):
