@@ -11,7 +11,7 @@ from pyomo_chance.methods.run import Run
 
 class Neighbourhoods:
     """Each drops the scenarios that fail worst at a point near the incumbent, but for a few that
-    the search chooses, and fixes some integers. Their size follows what a short effort can finish."""
+    the search chooses, and fixes some integers. Their size follows what can be finished."""
 
     def __init__(self, run: Run, table: Table, crew: Crew) -> None:
         self._run, self._table, self._crew = run, table, crew

@@ -27,7 +27,7 @@ _PERTURBATION = 1e-11
 def fits_table(problem: Problem) -> bool:
     base, chances = problem.base, problem.chances
     rows = sum(c.rows.count * c.rows.height for c in chances) + 2 * len(base.row_lower)
-    width = np.count_nonzero(base.lower < base.upper)
+    width = int(np.count_nonzero(base.lower < base.upper))
     return bool(
         base.is_linear
         and 0 < width <= layout.MOST_COLUMNS
