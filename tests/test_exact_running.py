@@ -77,7 +77,18 @@ def test_the_mip_works_while_the_kernel_compiles(monkeypatch):
     run = run_on(case.problem(), timelimit=30)
     solve_exactly(run)
     assert (run.value, run.is_closed) == (case.optimum(), True)
-    assert run.notes[0].startswith("Compiling")
+    assert run.notes[0].startswith("Loading")
+
+
+def test_the_mip_takes_over_if_the_kernel_cannot_be_compiled(monkeypatch):
+    broken = Future()
+    broken.set_exception(RuntimeError("no compiler"))
+    monkeypatch.setattr(exact, "kernel", lambda: broken)
+    case = knapsack(0, 5, 1, 100, 0.05, True)
+    run = run_on(case.problem())
+    solve_exactly(run)
+    assert (run.value, run.is_closed) == (case.optimum(), True)
+    assert "no compiler" in run.notes[0]
 
 
 def test_a_mip_beyond_the_size_limit_is_not_built():

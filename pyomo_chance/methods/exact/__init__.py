@@ -5,7 +5,8 @@ rest, and takes over where a trial shows it to be ahead.
 """
 
 import math
-from concurrent.futures import wait
+from concurrent.futures import Future, wait
+from typing import Any
 
 import numpy as np
 
@@ -74,6 +75,9 @@ def _by_search(run: Run) -> Stop | None:
         return None
     if stop := _wait_for_kernel(run):
         return stop
+    if error := kernel().exception():
+        run.note(f"numba could not compile the search: {error}")
+        return None
     run.note(f"Searching over {table.width} variables and {table.count:,} scenarios.")
     with Search(run, table) as search:
         seconds = _FIRST_TRIAL
@@ -93,21 +97,28 @@ def _table(run: Run) -> Table | None:
 
 
 def _wait_for_kernel(run: Run) -> Stop | None:
-    """The MIP works during a first compilation, unless the run is to repeat itself and can wait."""
-    compiling, patience = kernel(), run.clock.limited(_LOADING)
-    while not (wait([compiling], 0.05).done or patience.expired):
+    """The MIP works during a first compilation: throughout if time is short, and otherwise just
+    long enough for an easy model, unless the run is to repeat itself."""
+    loading = kernel()
+    _wait(loading, run, min(_LOADING, run.clock.remaining / 3))
+    if not loading.done():
+        run.note("Loading the search. Its first use after installation compiles it.")
+        seconds = _HEAD_START if run.threads > 1 else 0.0
+        with run.for_at_most(math.inf if run.clock.remaining < _COMPILING else seconds):
+            clock = run.clock
+            clock.check()
+            loading.add_done_callback(lambda _: clock.interrupt())
+            # Strengthening has a kernel too, which would wait for numba's one compiler.
+            return find_start(run) or solve_mip(run, hurry=True)
+    _wait(loading, run, math.inf)
+    return None
+
+
+def _wait(loading: Future[Any], run: Run, seconds: float) -> None:
+    patience = run.clock.limited(seconds)
+    while not (wait([loading], 0.05).done or patience.expired):
         pass
     run.clock.check()
-    if not compiling.done():
-        run.note("Compiling the search, which is needed once after installation.")
-        if run.threads > 1 or run.clock.remaining < _COMPILING:
-            with run.for_at_most(math.inf):
-                clock = run.clock
-                compiling.add_done_callback(lambda _: clock.interrupt())
-                return find_start(run) or solve_mip(run)
-    while not wait([compiling], 0.05).done:
-        run.clock.check()
-    return None
 
 
 def _mip_is_ahead(run: Run, seconds: float) -> bool:

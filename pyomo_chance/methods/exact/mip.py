@@ -52,10 +52,10 @@ class _Model:
 
 
 def solve_mip(run: Run, hurry: bool = False) -> Stop:
-    """In a hurry, it leaves out the dear steps of tightening."""
+    """In a hurry, it does not strengthen M."""
     if not _fits(run):
         return Stop.FINISHED
-    certain = () if hurry else _certain_failures(run)
+    certain = _certain_failures(run)
     parts = [_Part(run.bound, 0, dropped=certain)]
     settled = math.inf  # the least bound of the parts that are done with
     while parts and not run.is_closed:

@@ -28,6 +28,8 @@ def kernel() -> Future[Callable[..., None]]:
 def _compile() -> Callable[..., None]:
     import numba
 
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError("NUMBA_DISABLE_JIT is set.")
     records = (layout.WORK, layout.ROW, layout.LP, layout.CHANCE)
     signature = (*(numba.from_dtype(record)[::1] for record in records), numba.float64[:, ::1])
     twin = _twin(explore)
