@@ -10,6 +10,7 @@ from pyomo_chance.analysis.evaluate import evaluate
 from pyomo_chance.analysis.objective_bound import objective_bound
 from pyomo_chance.analysis.sample_size import sample_size
 from pyomo_chance.compiler.expectation import expectation
+from pyomo_chance.distributions.mixture import GaussianMixture
 from pyomo_chance.distributions.normal import Moments, Normal
 from pyomo_chance.distributions.sampler import Sampler
 from pyomo_chance.distributions.scenarios import Scenarios
@@ -21,6 +22,7 @@ from pyomo_chance.plugins import contrib, transformations  # noqa: F401
 __all__ = [
     "ChanceConstraint",
     "ChanceError",
+    "GaussianMixture",
     "Moments",
     "Normal",
     "RandomParam",

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
@@ -118,9 +119,20 @@ class Backend(ABC):
         self._rows_added(matrix, lower, upper)
         return np.arange(self.height - len(scales), self.height)
 
-    def add_nonlinear(self, rows: NonlinearRows) -> None:
-        """For a back end that was opened for a nonlinear class."""
+    def add_nonlinear(self, rows: NonlinearRows) -> Ints:
+        """For a back end of a nonlinear class. Returns the rows' numbers among the nonlinear."""
+        first = sum(len(block.upper) for block in self._settled.nonlinear)
         self._settled = replace(self._settled, nonlinear=(*self._settled.nonlinear, rows))
+        self._edits.add("structure")
+        return first + np.arange(len(rows.upper))
+
+    def set_nonlinear_upper(self, rows: Ints, upper: Floats) -> None:
+        blocks = tuple(map(copy, self._settled.nonlinear))
+        limits = np.concatenate([block.upper for block in blocks])
+        limits[rows] = upper
+        for block in blocks:
+            block.upper, limits = limits[: len(block.upper)], limits[len(block.upper) :]
+        self._settled = replace(self._settled, nonlinear=blocks)
         self._edits.add("structure")
 
     def add_columns(self, cost: Floats, lower: Any, upper: Any, entries: Any = None) -> Ints:

@@ -69,7 +69,6 @@ class _Callbacks:
         self.objective, self.gradient = functions.objective, functions.gradient
         self._functions, self._clock, self._tolerance = functions, clock, tolerance
         self._pattern = functions.pattern()
-        self._recent: list[float] = []
 
     def constraints(self, x: Floats) -> Floats:
         return self._functions.rows(x)[0]
@@ -83,8 +82,5 @@ class _Callbacks:
         return self._pattern
 
     def intermediate(self, mode: int, step: int, value: float, violation: float, *_: Any) -> bool:
-        """Stops for the clock, and where a kink keeps the optimality test from ever passing."""
-        self._recent = [*self._recent[-14:], value]
-        spread = max(self._recent) - min(self._recent)
-        is_flat = len(self._recent) == 15 and spread <= self._tolerance * abs(value) / 10
-        return not self._clock.expired and not (is_flat and self._functions.best is not None)
+        has_stalled = self._functions.has_stalled(value, self._tolerance)
+        return not self._clock.expired and not (has_stalled and self._functions.best is not None)

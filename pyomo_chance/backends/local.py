@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ class Functions:
             self.cost_scale = 1 / (max(steepest, 1e-3 * level) or 1.0)
         self.best: Floats | None = None
         self._best_value = math.inf
+        self._recent: deque[float] = deque(maxlen=12)
         self._last: tuple[bytes, Floats, Matrix] | None = None
 
     def _unscaled(self, x: Floats) -> tuple[Floats, Matrix]:
@@ -65,6 +67,12 @@ class Functions:
 
     def _fits(self, values: Floats) -> bool:
         return bool(np.all((values >= self.lower - _FEASIBLE) & (values <= self.upper + _FEASIBLE)))
+
+    def has_stalled(self, value: float, tolerance: float) -> bool:
+        """Takes each iteration's objective. A kink can keep an optimality test from passing."""
+        self._recent.append(value)
+        is_full = len(self._recent) == self._recent.maxlen
+        return is_full and max(self._recent) - min(self._recent) <= tolerance * abs(value) / 10
 
     def is_feasible(self, x: Floats) -> bool:
         return self._fits(self.rows(x)[0])

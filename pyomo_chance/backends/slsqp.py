@@ -40,7 +40,7 @@ class Slsqp(LocalSolver):
             return {"type": kind, "fun": values, "jac": jacobian}
 
         def watch(intermediate_result: Any) -> None:
-            if self.clock.expired:
+            if self.clock.expired or functions.has_stalled(intermediate_result.fun, tolerance):
                 raise StopIteration
 
         with warnings.catch_warnings():
@@ -62,10 +62,9 @@ class Slsqp(LocalSolver):
                     **self.options,
                 },
             )
-        # Mode 8, a failed line search, is how it ends at a solution that it cannot refine.
-        if not result.success and (
-            result.get("status") != 8 or not functions.is_feasible(result.x)
-        ):
+        # At a solution that it cannot refine, its line search fails (8) or it stalls (99).
+        is_done = result.get("status") in (8, 99) and functions.is_feasible(result.x)
+        if not (result.success or is_done):
             return result.x, None
         duals = np.zeros(len(lower))
         np.add.at(duals, rows, signs * result.get("multipliers", 0.0))

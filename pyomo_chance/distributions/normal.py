@@ -22,7 +22,7 @@ class Normal(Distribution):
                 "Normal's second argument is a covariance matrix; a number or a list there is "
                 "ambiguous. For standard deviations, write Normal(mean, std=...)."
             )
-        self._spread = _Spread(type(self).__name__, mean, cov, std)
+        self._spread = Spread(type(self).__name__, mean, cov, std)
 
     def __repr__(self) -> str:
         return "Normal(...)"
@@ -38,7 +38,7 @@ class Moments(Distribution):
     """
 
     def __init__(self, mean: Any, cov: Any) -> None:
-        self._spread = _Spread("Moments", mean, [[cov]] if np.isscalar(cov) else cov, None)
+        self._spread = Spread("Moments", mean, [[cov]] if np.isscalar(cov) else cov)
 
     def __repr__(self) -> str:
         return "Moments(...)"
@@ -53,10 +53,10 @@ def _is_flat(cov: Any) -> bool:
     )
 
 
-class _Spread:
+class Spread:
     """A checked mean with a covariance or standard deviations."""
 
-    def __init__(self, owner: str, mean: Any, cov: Any, std: Any) -> None:
+    def __init__(self, owner: str, mean: Any, cov: Any, std: Any = None) -> None:
         self.mean = Entries.read(mean, f"The mean of {owner}")
         self.spread: Covariance | Entries
         if cov is None:
@@ -67,6 +67,7 @@ class _Spread:
         else:
             self.spread = Covariance.read(cov, f"The covariance of {owner}")
             size = len(self.spread.matrix)
+        self.size = size
         by_position = self.mean.labels is None or self.spread.labels is None
         if by_position and self.mean.values.ndim and size not in (None, self.mean.values.size):
             raise ChanceError(

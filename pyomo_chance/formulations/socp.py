@@ -5,7 +5,6 @@ one-sided Chebyshev bound. Exact for one row. Several share the risk equally (sa
 """
 
 import math
-from statistics import NormalDist
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +16,7 @@ from pyomo_chance.problem.chance import LawChance
 from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Cone
+from pyomo_chance.problem.smooth_probability import STANDARD, GaussianRows
 
 
 def conic_misfit(chance: LawChance) -> str | None:
@@ -38,24 +38,20 @@ def _conic_data(problem: Problem) -> str | None:
     return next(filter(None, map(conic_misfit, problem.laws)), None)
 
 
-def mean_and_spread(chance: LawChance, row: int, component: int = 0) -> tuple[Matrix, Matrix]:
-    """Linear maps of [x, 1]: the row's mean, and a vector whose norm is its deviation."""
-    law, row_map = chance.rows.gaussian, chance.rows.row_map(row)
-    assert law is not None
-    mean = sparse.csr_array(np.append(law.means[component], 1.0)[None]) @ row_map
-    spread = sparse.csr_array(sparse.csr_array(law.factors[component].T) @ row_map[:-1])
+def _compact(spread: Matrix) -> Matrix:
+    """A map with the same norm, and as few rows as that takes."""
     spread.eliminate_zeros()
     spread = spread[np.diff(spread.indptr) > 0]
     columns = np.unique(spread.indices)
-    if spread.shape[0] > len(columns):  # a triangle with the same norm is smaller
+    if spread.shape[0] > len(columns):
         triangle = sparse.coo_array(np.linalg.qr(spread[:, columns].toarray(), mode="r"))
         entries = (triangle.data, (triangle.row, columns[triangle.col]))
         spread = sparse.csr_array(entries, shape=(len(columns), spread.shape[1]))
-    return mean, spread
+    return spread
 
 
 def write_socp(extension: Extension, chance: LawChance, lowering: Lowering) -> None:
-    maps = [mean_and_spread(chance, row) for row in range(chance.rows.height)]
+    maps = [(mean, _compact(spread)) for ((mean, spread),) in GaussianRows(chance).maps]
     random_rows = sum(spread.shape[0] > 0 for _, spread in maps)
     risk = chance.risk / max(random_rows, 1)
     if random_rows > 1:
@@ -64,7 +60,7 @@ def write_socp(extension: Extension, chance: LawChance, lowering: Lowering) -> N
             f"each of its {random_rows} random rows may fail with probability {risk:.4g}. That "
             "is safe, but not exact."
         )
-    k = math.sqrt((1 - risk) / risk) if chance.rows.has_moments else -NormalDist().inv_cdf(risk)
+    k = math.sqrt((1 - risk) / risk) if chance.rows.has_moments else -STANDARD.inv_cdf(risk)
     width = chance.rows.width + 1
     linear = []
     for mean, spread in maps:

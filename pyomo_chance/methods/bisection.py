@@ -70,12 +70,13 @@ def bisect(
 
 def _polish(run: Run, x: Floats) -> None:
     """Solves with the scenarios that x drops left out, and tries to swap some of them."""
-    if run.is_closed or needs.affine_rows(run.problem):
+    if run.is_closed:
         return
     choice = choice_at(run, x)
     is_integral = run.problem.base.has_integers and run.problem.holds(x)
     if not is_integral:
-        choice = polish(SwapSearch(run), choice, _SWAP_SOLVES).choice
+        solves = 0 if needs.affine_rows(run.problem) else _SWAP_SOLVES  # an NLP is dear
+        choice = polish(SwapSearch(run), choice, solves).choice
     if run.problem.base.has_integers:
         polish_integers(run, choice)
 

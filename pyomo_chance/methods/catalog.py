@@ -4,6 +4,8 @@ from pyomo_chance.methods.adm import ADM
 from pyomo_chance.methods.automatic import AUTOMATIC
 from pyomo_chance.methods.bisection import BISECTION
 from pyomo_chance.methods.cvar import CVAR
+from pyomo_chance.methods.mixture import MIXTURE
+from pyomo_chance.methods.nlp import NLP
 from pyomo_chance.methods.sca import SCA
 
 METHODS = (
@@ -12,4 +14,6 @@ METHODS = (
     ADM,
     BISECTION,
     SCA,
+    NLP,
+    MIXTURE,
 )

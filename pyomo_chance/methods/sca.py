@@ -35,7 +35,7 @@ def solve_sca(run: Run) -> Stop:
         x = _first_point(run, parts)
         is_inside = all(part.holds(x) for part in parts) and run.problem.holds(x)
         stop = _iterate(run, parts, x) if is_inside else Stop.FINISHED
-        if run.options["polish"] and all(chance.is_affine for chance in run.problem.chances):
+        if run.options["polish"]:
             polish(SwapSearch(run), choice_at(run, x if run.x is None else run.x), most_solves=0)
     except Unbounded:
         return Stop.UNBOUNDED

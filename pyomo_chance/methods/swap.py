@@ -145,7 +145,8 @@ class SwapSearch:
 
     def _prices(self, outcome: Outcome, k: int) -> tuple[Ints, Ints, Floats]:
         """The binding pairs, and the objective's gain for each unit that one is relaxed by."""
-        part, values, duals = self.restriction.parts[k], outcome.values[k], outcome.solution.duals
+        part, values = self.restriction.parts[k], outcome.values[k]
+        duals = part.duals(outcome.solution)
         if duals is None:
             scenarios, rows = np.nonzero((values > -_TIGHT) & ~outcome.choice[k][:, None])
             return scenarios, rows, np.ones(len(rows))
@@ -181,7 +182,8 @@ class SwapSearch:
 
 
 def _improves(new: Outcome, old: Outcome | None) -> bool:
-    return old is None or new.value < old.value - 1e-9 * abs(old.value)
+    accuracy = 1e-9 if new.solution.status is Status.OPTIMAL else 1e-6
+    return old is None or new.value < old.value - accuracy * abs(old.value)
 
 
 def _with(mask: Mask, scenario: int, value: bool) -> Mask:

@@ -1,6 +1,5 @@
 """The probability that rows hold at a point, where a formula gives it."""
 
-import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from pyomo_chance.arrays import Floats
 from pyomo_chance.distributions.laws import GaussianLaw, IndependentLaw
 from pyomo_chance.problem.factored_rows import ONE
+from pyomo_chance.problem.joint_normal import normal_cdf
 from pyomo_chance.problem.random_rows import RandomRows
 from pyomo_chance.problem.tolerance import ROW_TOLERANCE
 
@@ -77,13 +77,7 @@ def _normal_probability(means: Floats, spread: Floats) -> float:
     std = np.linalg.norm(spread, axis=1)
     if not np.all(std > 0) or np.isnan(means).any():
         return 0.0
-    if len(means) <= 1:
-        return math.prod(math.erfc(mean / s / math.sqrt(2)) / 2 for mean, s in zip(means, std))
-    from scipy.stats import multivariate_normal
-
-    unit = spread / std[:, None]
-    normal = multivariate_normal(cov=unit @ unit.T, allow_singular=True, seed=0)
-    return float(normal.cdf(-means / std))
+    return normal_cdf(spread, -means)
 
 
 def _worst_case(rows: RandomRows, law: GaussianLaw, x: Floats) -> Estimate:

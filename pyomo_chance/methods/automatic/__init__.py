@@ -13,6 +13,8 @@ from pyomo_chance.methods.automatic.linear_rows import solve_linear_rows
 from pyomo_chance.methods.cvar import solve_cvar
 from pyomo_chance.methods.driver import sample
 from pyomo_chance.methods.mixing import random_right_hand_sides, solve_by_mixing
+from pyomo_chance.methods.mixture import MIXTURE
+from pyomo_chance.methods.nlp import NLP, LocalSearch
 from pyomo_chance.methods.run import Method, Run, Stop
 from pyomo_chance.methods.sca import SCA
 from pyomo_chance.problem import needs
@@ -21,17 +23,19 @@ from pyomo_chance.problem.right_hand_sides import split_scenarios
 _SAMPLES = 10_000
 # The mixing form of a longer tail is left to the heuristics, where it is only a sample's.
 _LONGEST_SAMPLED_TAIL = 200
-_ON_FORMULAS: tuple[Method, ...] = ()
 
 
 def solve_automatically(run: Run) -> Stop:
     apply_closed_forms(run)
     if run.problem.laws:
         names = listed([law.name for law in run.problem.laws])
-        for method in _ON_FORMULAS:
+        for method in (MIXTURE, NLP):
             if needs.unmet(method.needs, run.problem) is None:
                 run.note(f"{names}: a formula gives the probability, so {method.name}.")
-                return _delegate(run, method)
+                stop = _delegate(run, method)
+                if method is NLP:
+                    LocalSearch(run).raise_bound()
+                return stop
         run.note(f"{names}: no exact method fits, so a sample.")
         sample(run, _SAMPLES)
         apply_closed_forms(run)

@@ -7,8 +7,8 @@ from pyomo_chance.formulations.socp import conic_misfit, write_socp
 from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.extension import Extension
-from pyomo_chance.problem.factored_rows import ONE
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.smooth_probability import GaussianRows
 
 _NAMES_SHOWN = 4
 
@@ -65,13 +65,8 @@ def _write(extension: Extension, chance: Chance, run: Run) -> str | None:
 
 def _has_cone(law: LawChance) -> bool:
     fits = law.is_affine and conic_misfit(law) is None
-    return fits and (law.rows.has_moments or _random_rows(law) <= 1)
+    return fits and (law.rows.has_moments or len(GaussianRows(law).random) <= 1)
 
 
 def _loses_points(chance: Chance) -> bool:
-    return isinstance(chance, LawChance) and _random_rows(chance) > 1
-
-
-def _random_rows(law: LawChance) -> int:
-    terms = law.rows.terms
-    return len(set(terms.row[terms.feature != ONE].tolist()))
+    return isinstance(chance, LawChance) and len(GaussianRows(chance).random) > 1

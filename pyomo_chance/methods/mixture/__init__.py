@@ -1,0 +1,38 @@
+"""ccp_mixture: Hu, Sun and Zhu's branch and bound over the components' probabilities."""
+
+from pyomo_chance.methods import options
+from pyomo_chance.methods.nlp import gaussian_data
+from pyomo_chance.methods.run import Method, Run, Stop
+from pyomo_chance.problem import needs
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.smooth_probability import GaussianRows
+
+
+def solve_mixture(run: Run) -> Stop:
+    from pyomo_chance.methods.mixture.search import Search  # it imports scipy.special
+
+    return Search(run).solve()
+
+
+def _one_random_row(problem: Problem) -> str | None:
+    for law in problem.laws:
+        if len(GaussianRows(law).random) > 1:
+            return f"{law.name} is a joint constraint, and the method takes one random row"
+    return None
+
+
+def _conic_model(problem: Problem) -> str | None:
+    return (
+        "the objective or an ordinary constraint is nonlinear"
+        if problem.base.is_nonlinear
+        else None
+    )
+
+
+MIXTURE = Method(
+    name="ccp_mixture",
+    summary="Global branch and bound for a row under Gaussian mixture data.",
+    solve=solve_mixture,
+    needs=(gaussian_data, _one_random_row, needs.affine_rows, _conic_model, needs.convex_objective),
+    options={"max_iterations": options.whole(None)},
+)
