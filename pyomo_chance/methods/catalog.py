@@ -4,6 +4,7 @@ from pyomo_chance.methods.adm import ADM
 from pyomo_chance.methods.automatic import AUTOMATIC
 from pyomo_chance.methods.bisection import BISECTION
 from pyomo_chance.methods.cvar import CVAR
+from pyomo_chance.methods.efficient_points import EFFICIENT_POINTS
 from pyomo_chance.methods.mixture import MIXTURE
 from pyomo_chance.methods.nlp import NLP
 from pyomo_chance.methods.sca import SCA
@@ -16,4 +17,5 @@ METHODS = (
     SCA,
     NLP,
     MIXTURE,
+    EFFICIENT_POINTS,
 )

@@ -4,7 +4,7 @@ The marginal quantiles give a first bound, and an even spread of the risk a firs
 form's LP comes next. It is so tight that its rounding mostly closes the gap; if not, the MIP does.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -59,9 +59,8 @@ class _Search:
             return Stop.UNBOUNDED
         run.offer(solution)
         run.raise_bound(proven_bound(run, levels.program, solution, run.is_convex))
-        if has_choice and not run.is_closed:
-            if self._guess([_spread_evenly(demands) for demands in self.demands]):
-                return Stop.UNBOUNDED
+        if has_choice and not run.is_closed and self._guess(map(_spread_evenly, self.demands)):
+            return Stop.UNBOUNDED
         run.log("quantiles")
         run.clock.check()
         if run.is_closed or has_choice:
@@ -129,10 +128,10 @@ class _Search:
             return mixing.solve(gap)
         return mixing.solve(gap, run.x, [c.rows.failing(run.x) for c in run.problem.chances])
 
-    def _covering(self, choice: Sequence[Mask]) -> Floats:
+    def _covering(self, choice: Iterable[Mask]) -> Floats:
         return np.concatenate([d.covering(dropped) for d, dropped in zip(self.demands, choice)])
 
-    def _guess(self, choice: Sequence[Mask]) -> bool:
+    def _guess(self, choice: Iterable[Mask]) -> bool:
         """Offers the best point that keeps the other scenarios. Says if that is unbounded."""
         run, levels = self.run, self.levels
         with run.for_at_most(_GUESS_SECONDS):
@@ -142,7 +141,7 @@ class _Search:
         run.offer(solution)
         return solution.status is Status.UNBOUNDED
 
-    def _repair(self, x: Floats, choice: Sequence[Mask]) -> None:
+    def _repair(self, x: Floats, choice: Iterable[Mask]) -> None:
         """The MIP's point may lean on a tolerance, or on a chain that is too short."""
         run, base = self.run, self.base
         x = x[: base.width]

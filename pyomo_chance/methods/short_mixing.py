@@ -71,7 +71,7 @@ class _Part:
 
     def columns_for(self, dropped: Mask) -> Floats:
         short = self.short
-        blocked = sums_by(short.step, 1.0 * ~dropped[short.scenario], len(short.row))
+        blocked = sums_by(short.step, np.where(dropped[short.scenario], 0.0, 1.0), len(short.row))
         so_far = np.cumsum(blocked)
         before_row = (so_far - blocked)[np.arange(len(blocked)) - short.rank]
         return np.append(dropped[self.scenarios], so_far == before_row).astype(float)

@@ -11,7 +11,6 @@ from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, any_in_row, from_ent
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import LawChance, ScenarioChance
 from pyomo_chance.problem.curved_rows import ListedRows
-from pyomo_chance.problem.derivatives import values_and_jacobian
 from pyomo_chance.problem.expression import Node, weighted_sum
 from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.factored_rows import ONE, FactoredRows, Terms
@@ -36,11 +35,6 @@ class LeftSides:
     @property
     def width(self) -> int:
         return self.matrix.shape[1] - len(self.pieces)
-
-    def values(self, x: Floats) -> Floats:
-        x = x[: self.width]
-        curved = values_and_jacobian(self.pieces, x)[0] if self.pieces else []
-        return self.matrix @ np.append(x, curved)
 
     def linearized(self, extension: Extension) -> Matrix:
         """g as linear rows. A row's nonlinear part becomes a column that may not exceed it."""
@@ -74,12 +68,15 @@ class Demands:
     @cached_property
     def in_tail(self) -> Mask:
         """The scenarios that the floor does not cover."""
-        return any_in_row(self.values > self.floor)
+        return self.failing(self.floor)
 
     @property
     def has_choice(self) -> bool:
         """If not, as with a single row, the constraint is g(x) >= floor."""
         return not self.budget.allows(self.in_tail)
+
+    def failing(self, point: Floats) -> Mask:
+        return any_in_row(self.values > point)
 
     def covering(self, dropped: Mask) -> Floats:
         """The least point that covers all other scenarios."""
@@ -190,7 +187,8 @@ def _listed(rows: ScenarioRows) -> tuple[Matrix, Floats, tuple[Node, ...]]:
             else:
                 entries.append((k, rows.width + pieces.setdefault(term, len(pieces)), weight))
     shape = (len(constants), rows.width + len(pieces))
-    return from_entries(*np.transpose(entries), shape).sorted_indices(), constants, tuple(pieces)
+    at, columns, slopes = np.transpose(entries)
+    return from_entries(at, columns, slopes, shape).sorted_indices(), constants, tuple(pieces)
 
 
 def _key(matrix: Matrix, row: int) -> bytes:

@@ -1,0 +1,172 @@
+"""The dual method: cutting planes on the dual function, with the primal point of (23) to (25).
+
+The function's two terms get cuts of their own, which is never weaker than one cut for their sum.
+"""
+
+import math
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats, Mask, row_maxima
+from pyomo_chance.backends.base import Solution, Status
+from pyomo_chance.methods.efficient_points.cuts import Cuts, Estimate
+from pyomo_chance.methods.efficient_points.hull import Hull
+from pyomo_chance.methods.efficient_points.lagrangian import Lagrangian
+from pyomo_chance.methods.efficient_points.primal import Master, first_solution
+from pyomo_chance.methods.efficient_points.recovery import Recovery
+from pyomo_chance.methods.run import Stop
+
+# The first box reaches this share of the first multipliers to either side of them.
+_RADIUS = 0.1
+# After so many widenings, it is checked that the hull problem has an optimum at all.
+_SUSPICIOUS = 6
+_MOST_WIDENINGS = 500
+
+
+def solve_dual(hull: Hull, recovery: Recovery, x: Floats | None, prices: Floats) -> Stop:
+    """`x` and `prices` solve the relaxation at the floor, unless that has no optimum."""
+    if x is None:
+        hull.price(prices, math.inf)
+        found = first_solution(hull, Master(hull))
+        if isinstance(found, Stop) or found.x is None:
+            return found if isinstance(found, Stop) else hull.give_up()
+        x = found.x[: hull.region.width]
+    return _Dual(hull, recovery, x, prices).solve()
+
+
+class _Dual:
+    def __init__(self, hull: Hull, recovery: Recovery, x: Floats, prices: Floats) -> None:
+        self.hull, self.run, self.recovery = hull, hull.run, recovery
+        self.lagrangian = Lagrangian(hull, x)
+        if box := self.run.options["box"]:
+            self.prices = np.minimum(prices, box)
+            self.cuts = Cuts(hull, x, np.zeros(len(prices)), np.full(len(prices), box))
+        else:
+            self.prices = prices
+            self.cuts = Cuts(hull, x, prices, _first_radius(hull, x, prices))
+        self.cuts.add_x(x)
+        self.epsilon = hull.epsilon(hull.region.objective(x), self.prices)
+        self.widenings = 0
+        self._hint: tuple[float, Floats, Floats] | None = None
+        # The dual function's greatest value so far, where it was, and a bound on d there.
+        self.best, self.best_prices, self.best_least = -math.inf, prices, -math.inf
+
+    def solve(self) -> Stop:
+        hull = self.hull
+        while not hull.is_out_of_iterations:
+            if not self._evaluate():
+                return hull.give_up()
+            estimate = self._next_estimate()
+            figures = {"points": len(hull.points), "widenings": self.widenings}
+            self.run.log("dual", **figures)
+            if isinstance(estimate, Stop):
+                return estimate
+            self.prices = self._next_prices(estimate)
+        self._certify()
+        return Stop.ITERATIONS
+
+    def _evaluate(self) -> bool:
+        """Step 1, and the cuts that it gives. False if a solver failed."""
+        hull, prices = self.hull, self.prices
+        response = self.lagrangian.solve(prices)
+        self.run.clock.check()
+        if response.x is None:
+            return False
+        point, least = hull.price(prices, self.epsilon / 2)
+        hull.iterations += 1
+        self.run.raise_bound(response.bound + least)
+        self._learn_from(point, self.recovery.follow(point))
+        self.cuts.add_x(response.x)
+        value = hull.region.objective(response.x) + prices @ (point - hull.matrix @ response.x)
+        if response.ray is not None:
+            self.cuts.add_ray(response.ray)
+        elif value > self.best:
+            self.best, self.best_prices, self.best_least = value, prices, least
+        return True
+
+    def _learn_from(self, point: Floats, recovered: Solution | None) -> None:
+        """A solution of (32) also solves (20), at its own multipliers. So it gives a cut."""
+        if self.run.options["accelerate"] and recovered is not None and recovered.x is not None:
+            self.cuts.add_x(recovered.x)
+            if recovered.duals is not None:
+                self._hint = recovered.value, point, self.recovery.levels.multipliers(recovered)
+
+    def _next_prices(self, estimate: Estimate) -> Floats:
+        """Step 3 has many solutions. The multipliers of (32) go first if they are as good."""
+        hint, self._hint = self._hint, None
+        if hint is not None:
+            value, point, prices = hint
+            promised = value + (self.hull.points @ prices).min() - prices @ point
+            if promised >= estimate.value - self.epsilon:
+                return prices
+        return estimate.prices
+
+    def _next_estimate(self) -> Estimate | Stop:
+        """Steps 3 and 2. The test counts only once no box holds the solution back."""
+        hull = self.hull
+        while True:
+            estimate = self.cuts.solve()
+            if estimate is Status.UNBOUNDED:  # the rays' cuts leave nothing of the box
+                binding = np.ones(len(self.prices), bool)
+            elif isinstance(estimate, Status):
+                return hull.give_up()
+            else:
+                binding = estimate.binding
+                if not binding.any():
+                    hull.x, hull.weights = estimate.x, estimate.weights
+                if not self._is_settled(estimate):
+                    return estimate
+                if not binding.any():
+                    return self._finish(estimate)
+            if stop := self._widen(binding):
+                return stop
+
+    def _is_settled(self, estimate: Estimate) -> bool:
+        self.epsilon = self.hull.epsilon(estimate.value, estimate.prices)
+        is_repeated = np.allclose(estimate.prices, self.prices, rtol=1e-12, atol=0.0)
+        return bool(is_repeated or estimate.value - self.best <= self.epsilon / 2)
+
+    def _finish(self, estimate: Estimate) -> Estimate | Stop:
+        if estimate.value - self.run.bound > self.epsilon:
+            self._certify()
+        is_open = estimate.value - self.run.bound > 2 * self.epsilon
+        if not (is_open and self.lagrangian.widen_for(estimate.x)):
+            return Stop.CONVERGED
+        self.best = -math.inf  # it was the value over a smaller box
+        return self._count_widening() or estimate
+
+    def _widen(self, rows: Mask) -> Stop | None:
+        self.cuts.widen(rows)
+        return self._count_widening()
+
+    def _count_widening(self) -> Stop | None:
+        self.widenings += 1
+        if self.widenings == _SUSPICIOUS:
+            found = first_solution(self.hull, Master(self.hull))
+            if isinstance(found, Stop):
+                return found
+            if found.x is not None:  # the box around x may have kept every feasible point out
+                self.cuts.add_x(found.x[: self.hull.region.width])
+                while self.lagrangian.widen_for(found.x[: self.hull.region.width]):
+                    self.best = -math.inf
+        return self.hull.give_up() if self.widenings > _MOST_WIDENINGS else None
+
+    def _certify(self) -> None:
+        """Every feasible x has u.g(x) >= d(u). That one row bounds at least as well as the dual
+        function does, and needs no box around x."""
+        hull = self.hull
+        if hull.is_convex and self.best > -math.inf:
+            program = hull.region.with_rows(self.best_prices @ hull.matrix, self.best_least, np.inf)
+            solution = self.run.backends.open(program).solve(hull.x)
+            if solution.x is not None:
+                self.run.raise_bound(hull.bound_of(program, solution))
+
+
+def _first_radius(hull: Hull, x: Floats, prices: Floats) -> Floats:
+    """Where all multipliers are zero, the objective's slope over the rows' suggests a size."""
+    worth = prices * hull.units
+    if not worth.any():
+        steepest = row_maxima(hull.matrix, np.abs(hull.matrix.data))
+        slope = np.abs(hull.region.gradient(x)).max(initial=0.0) or 1.0
+        worth = slope * hull.units / np.where(steepest > 0, steepest, 1.0)
+    return _RADIUS * np.maximum(worth, worth.mean()) / hull.units

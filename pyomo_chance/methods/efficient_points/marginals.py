@@ -1,0 +1,118 @@
+"""Rows that each hold one of several independent variables."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats, Matrix
+from pyomo_chance.methods.efficient_points.smooth import Standardized
+
+# scipy.stats families whose density is log-concave, always or if no shape is below the number.
+_LOG_CONCAVE_DENSITY = {
+    **dict.fromkeys(("norm", "truncnorm", "halfnorm", "skewnorm", "exponnorm"), -np.inf),
+    **dict.fromkeys(("expon", "truncexpon", "uniform", "triang", "trapezoid"), -np.inf),
+    **dict.fromkeys(("logistic", "halflogistic", "laplace", "hypsecant", "cosine"), -np.inf),
+    **dict.fromkeys(("gumbel_r", "gumbel_l", "loggamma", "rayleigh", "maxwell"), -np.inf),
+    **dict.fromkeys(("gamma", "erlang", "weibull_min", "weibull_max", "beta"), 1.0),
+    **dict.fromkeys(("chi", "gennorm", "powerlaw"), 1.0),
+    "chi2": 2.0,
+}
+# These have a log-concave distribution function whatever their shape, which is enough for a
+# variable that is bounded from above only.
+_LOG_CONCAVE_CDF = {"lognorm", "gamma", "chi2", "weibull_min", "pareto", "lomax", "fisk"}
+_TINY = 1e-300
+
+
+class Marginals(Standardized):
+    """A coordinate is a variable or its negative; a range on a variable takes both."""
+
+    def __init__(self, marginals: Sequence[Any], loadings: Matrix) -> None:
+        cells = loadings[:-1].tocoo()
+        pairs, coordinates = np.unique(2 * cells.row + (cells.data < 0), return_inverse=True)
+        self._marginals, self.size = marginals, len(pairs)
+        self._variable, self._is_upper = pairs // 2, pairs % 2 == 0
+        self._families = _by_family(marginals)
+        quartiles = [self._each("ppf", np.full(len(marginals), q)) for q in (0.25, 0.5, 0.75)]
+        self._middle = quartiles[1]
+        self._least = np.array([marginal.support()[0] for marginal in marginals])
+        self._width = np.where(quartiles[2] > quartiles[0], quartiles[2] - quartiles[0], 1.0)
+        self.centre = np.append(self._middle, 1.0) @ loadings
+        self.scale = np.zeros(len(self.centre))
+        self.coordinate = np.zeros(len(self.centre), dtype=np.intp)
+        self.scale[cells.col] = np.abs(cells.data) * self._width[cells.row]
+        self.coordinate[cells.col] = coordinates
+
+    @property
+    def is_usable(self) -> bool:
+        """One coordinate needs only its quantile. More need a log-concave F."""
+        sides = zip(self._variable, self._is_upper)
+        return self.size == 1 or all(_is_log_concave(self._marginals[k], up) for k, up in sides)
+
+    def _each(self, method: str, values: Floats) -> Floats:
+        """A method of each variable's law at that variable's value."""
+        results = np.empty(len(values))
+        with np.errstate(all="ignore"):
+            for members, call in self._families:
+                results[members] = call(method, values[members])
+        return results
+
+    def _sides(self, values: Floats, upper: float, lower: float) -> tuple[Floats, Floats]:
+        """Coordinates' values by variable, with defaults for sides that have no coordinate."""
+        sides = np.repeat([[upper], [lower]], len(self._middle), axis=1)
+        sides[1 - self._is_upper, self._variable] = values
+        return sides[0], sides[1]
+
+    def _coordinates(self, upper: Floats, lower: Floats) -> Floats:
+        return np.where(self._is_upper, upper[self._variable], lower[self._variable])
+
+    def quantiles(self, tails: Floats) -> Floats:
+        # An atom that uses up the risk exactly may fail, whatever the rounding.
+        above, below = self._sides(tails * (1 + 1e-12), 0.5, 0.5)
+        high, low = self._each("isf", above), self._each("ppf", below)
+        low = np.maximum(low, self._least)  # a discrete law's ppf(0) lies below its support
+        return self._coordinates(
+            (high - self._middle) / self._width, (self._middle - low) / self._width
+        )
+
+    def log_cdf(self, z: Floats) -> tuple[float, Floats]:
+        up, down = self._sides(z, np.inf, np.inf)
+        high, low = self._middle + self._width * up, self._middle - self._width * down
+        outside, at_low = self._each("sf", high), np.zeros(len(low))
+        if not self._is_upper.all():
+            outside, at_low = outside + self._each("cdf", low), self._each("pdf", low)
+        inside = np.maximum(1 - outside, _TINY)
+        rates = self._width / np.maximum(inside, 1e-12)
+        slopes = self._coordinates(self._each("pdf", high) * rates, at_low * rates)
+        return float(np.log(inside).sum()), np.nan_to_num(slopes)
+
+
+def _by_family(marginals: Sequence[Any]) -> list[tuple[list[int], Callable[[str, Floats], Floats]]]:
+    """SciPy takes as long for one variable as for a hundred of the same family."""
+    groups = defaultdict(list)
+    for k, marginal in enumerate(marginals):
+        is_named = marginal.dist.name in _LOG_CONCAVE_DENSITY.keys() | _LOG_CONCAVE_CDF
+        groups[(marginal.dist.name, len(marginal.args), *marginal.kwds) if is_named else k].append(
+            k
+        )
+
+    def caller(members: list[int]) -> Callable[[str, Floats], Floats]:
+        first = marginals[members[0]]
+        args = np.transpose([marginals[k].args for k in members])
+        named = {name: np.array([marginals[k].kwds[name] for k in members]) for name in first.kwds}
+        return lambda method, values: getattr(first.dist, method)(values, *args, **named)
+
+    return [(members, caller(members)) for members in groups.values()]
+
+
+def _is_log_concave(marginal: Any, is_upper: bool) -> bool:
+    family = marginal.dist
+    if not type(family).__module__.startswith("scipy.stats"):
+        return False
+    names = (family.shapes or "").replace(",", " ").split()
+    given = {**dict(zip(names, marginal.args)), **marginal.kwds}
+    least = _LOG_CONCAVE_DENSITY.get(family.name)
+    if least is not None and all(given[name] >= least for name in names):
+        return True
+    return is_upper and family.name in _LOG_CONCAVE_CDF
