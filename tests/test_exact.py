@@ -183,6 +183,22 @@ def test_recourse_variables():
     assert_solved(run, solve_exactly(run), 135.0)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_recourse_without_bounds_matches_its_projection(seed):
+    """A free y for each row of each scenario splits a.x <= b into a.x <= y and y <= b."""
+    case = Case.random(seed)
+    case = replace(case, joints=case.joints[:1])
+    problem, (joint,) = case.problem(), case.joints
+    count, height, _ = joint.a.shape
+    own = np.eye(count * height).reshape(count, height, -1)
+    a = np.block([[joint.a, -own], [np.zeros_like(joint.a), own]])
+    split = replace(joint, a=a, b=np.hstack([np.zeros_like(joint.b), joint.b]))
+    base = problem.base.with_columns(count * height, -np.inf, np.inf)
+    run = run_on(Problem(base, (split.compiled(np.ones(2 * height)),)), rel_gap=GAP)
+    assert_solved(run, solve_exactly(run), case.optimum())
+    assert sum(line["step"] == "mip" for line in run.history) <= 1
+
+
 def test_a_big_m_of_the_users_own_does_not_leak():
     """x <= 1e9 y, where y costs more than x gains."""
     joint = Joint(np.tile([1.0, 0], (100, 1, 1)), np.full((100, 1), 5.0), np.full(100, 0.01), 0.1)

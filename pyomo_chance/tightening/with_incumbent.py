@@ -17,6 +17,7 @@ from pyomo_chance.problem.program import Program
 from pyomo_chance.tightening.big_m import BigM, derive_big_m
 from pyomo_chance.tightening.by_lp import Maximizer
 from pyomo_chance.tightening.quantile_box import has_shrunk, narrowed, quantile_box
+from pyomo_chance.tightening.recourse import big_m_at_rest, recourse_columns
 
 _MOST_ROUNDS = 5
 # One pass of LPs may cost this many nonzeros, each LP counting for some before it has any.
@@ -65,12 +66,17 @@ def tightenings(
     strengthen: bool = True,
 ) -> Iterator[Tightened]:
     """Ever tighter: bounds give smaller M and stronger quantile cuts, and those give bounds."""
-    base = problem.base
+    base, recourse = problem.base, recourse_columns(problem)
     for _ in range(_MOST_ROUNDS):
         box = quantile_box(under_cut(base, cut), problem.chances, backends.clock)
         base = replace(base, lower=box.lower, upper=box.upper)
         region = under_cut(base, cut)
-        big_ms = [derive_big_m(region, c, backends, strengthen, threads) for c in problem.chances]
+        big_ms = [
+            big_m_at_rest(region, chance, own, backends)
+            if np.count_nonzero(own) >= chance.rows.count / 2
+            else derive_big_m(region, chance, backends, strengthen, threads)
+            for chance, own in zip(problem.chances, recourse)
+        ]
         yield Tightened(base, big_ms)
         if cut is None:
             return

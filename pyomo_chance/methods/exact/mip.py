@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_chance.arrays import Floats, Ints, Mask
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.formulations.bigm import write_with_big_m
-from pyomo_chance.methods.restriction import Choice, Restriction
+from pyomo_chance.methods.exact.start import offer_completed
 from pyomo_chance.methods.run import Run, Stop
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.extension import Extension
@@ -67,7 +67,8 @@ def solve_mip(run: Run, hurry: bool = False) -> Stop:
         bound = max(part.bound, solution.bound)
         run.raise_bound(min(bound, settled, parts[0].bound if parts else math.inf, run.value))
         if solution.x is not None:
-            _offer(run, solution.x, [solution.x[columns] > 0.5 for columns in model.indicators])
+            choice = [solution.x[columns] > 0.5 for columns in model.indicators]
+            offer_completed(run, solution.x, choice)
         run.log("mip", rows=len(model.program.row_lower))
         run.clock.check()
         pair = None if bound >= run.cutoff else _to_split_on(run, part, model, solution)
@@ -158,18 +159,6 @@ def _solve(run: Run, model: _Model) -> Solution:
         failing = [chance.rows.failing(run.x) for chance in run.problem.chances]
         start = np.concatenate([run.x, *failing]).astype(float)
     return run.backends.open(model.program).solve(start, gap=0.9 * run.options["rel_gap"])
-
-
-def _offer(run: Run, point: Floats, choice: Choice) -> None:
-    """The point, and the best one with its integers and dropped scenarios, which needs no M."""
-    run.offer(point)
-    base = run.problem.base
-    if base.integer.all() or run.clock.expired:
-        return
-    rounded = np.round(point[: base.width])
-    lower, upper = (np.where(base.integer, rounded, ends) for ends in (base.lower, base.upper))
-    fixed = replace(run.problem, base=replace(base, lower=lower, upper=upper))
-    run.offer(Restriction(run.on(fixed)).solve(choice).solution)
 
 
 def _to_split_on(run: Run, part: _Part, model: _Model, solution: Solution) -> Pair | None:

@@ -1,13 +1,18 @@
-"""A first point, for the cut that tightening needs."""
+"""Points from LPs alone: a first one for the cut that tightening needs, and clean ones later."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Status
 from pyomo_chance.methods.relaxation import solve_without_chances
-from pyomo_chance.methods.restriction import Restriction, choice_at
+from pyomo_chance.methods.restriction import Choice, Restriction, choice_at
 from pyomo_chance.methods.run import Run, Stop
 
 
 def find_start(run: Run) -> Stop | None:
-    """Drops what the relaxation's point fails worst, and solves. A Stop if that settles all."""
+    """Drops what the relaxation's point fails worst, solves, and rounds. A Stop if that is all."""
     base = run.problem.base
     if run.x is not None or base.is_nonlinear or not base.convex_hessian:
         return None
@@ -17,11 +22,27 @@ def find_start(run: Run) -> Stop | None:
     choice = choice_at(run, base.near_origin if relaxed.x is None else relaxed.x)
     restriction = Restriction(run)
     solution = restriction.solve(choice).solution
-    if base.has_integers and solution.status is not Status.INFEASIBLE:
+    if base.has_integers and solution.status is Status.UNBOUNDED:
         restriction.require_integers()
         solution = restriction.solve(choice).solution
     if solution.status is Status.UNBOUNDED:
         return Stop.UNBOUNDED
-    if run.offer(solution):
-        run.log("start")
+    run.offer(solution)
+    if base.has_integers and solution.x is not None:
+        for rounded in (solution.x, np.ceil(solution.x - 1e-9), np.floor(solution.x + 1e-9)):
+            if run.x is None:
+                offer_completed(run, rounded, choice)
+    run.log("start")
     return Stop.FINISHED if run.is_closed else None
+
+
+def offer_completed(run: Run, point: Floats, choice: Choice) -> None:
+    """The point, and the best one with its integers and these dropped scenarios."""
+    run.offer(point)
+    base = run.problem.base
+    if base.integer.all() or run.clock.expired:
+        return
+    rounded = np.round(point[: base.width])
+    lower, upper = (np.where(base.integer, rounded, ends) for ends in (base.lower, base.upper))
+    fixed = replace(run.problem, base=replace(base, lower=lower, upper=upper))
+    run.offer(Restriction(run.on(fixed)).solve(choice).solution)
