@@ -41,7 +41,7 @@ def main():
     parser.add_argument("--solver", default="ccp_adm")
     parser.add_argument("--timelimit", type=float, default=10)
     arguments = parser.parse_args()
-    m = build(pd.read_csv(arguments.path, index_col=0) if arguments.path else generate())
+    m = build(Scenarios.read(arguments.path).to_frame() if arguments.path else generate())
     results = pyo.SolverFactory(arguments.solver).solve(m, timelimit=arguments.timelimit)
     print(results.chance)
     if results.chance.objective is not None:

@@ -1,13 +1,17 @@
 """A finite table of outcomes."""
 
+import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyomo_chance.distributions.labels import Layout, axis_labels, numbers, probability_vector
 from pyomo_chance.distributions.laws import Distribution, ScenarioLaw
 from pyomo_chance.errors import ChanceError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Scenarios(Distribution):
@@ -34,9 +38,33 @@ class Scenarios(Distribution):
         axes = axis_labels(data)
         self._rows = axes[0] if axes else None
         self._columns = list(axes[1]) if axes[1:] else None
+        self._header = axes[1] if axes[1:] else None
+        if len(axes) == 1 and data.name is not None:
+            self._header = data.to_frame().columns
         self._probabilities = probability_vector(
             probabilities, len(self._values), self._rows, "The probabilities of Scenarios"
         )
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Scenarios":
+        """The table in a file, a row a scenario."""
+        import pandas as pd
+
+        table = pd.read_csv(path, float_precision="round_trip")
+        if not pd.api.types.is_numeric_dtype(table.iloc[:, 0]):
+            table = table.set_index(table.columns[0])
+        return cls(table)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A copy of the data with its labels, a row a scenario. Unlabelled axes are numbered."""
+        import pandas as pd
+
+        columns = self._header
+        if self._values.ndim > 2:
+            columns = pd.MultiIndex.from_product([range(n) for n in self._values.shape[1:]])
+        values = self._values.reshape(len(self), -1)
+        rows, columns = (axis if axis is None else axis.copy() for axis in (self._rows, columns))
+        return pd.DataFrame(values, index=rows, columns=columns, copy=True)
 
     def __len__(self) -> int:
         return len(self._values)
