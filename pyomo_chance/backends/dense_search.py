@@ -22,7 +22,36 @@ _MOST_DEPTH = 400
 _FEW_ROWS = 64
 
 
-def minimize(
+def minimize_each(
+    aims: Floats,
+    own: Floats,
+    rows: Floats,
+    limits: Floats,
+    box: Floats,
+    integer: Mask,
+    most_nodes: int,
+    first: int,
+    last: int,
+    bounds: Floats,
+    points: Floats,
+) -> None:
+    """For each line [cost, cutoff, step] of `aims` from `first` up to `last`.
+
+    The aims share out the scenarios in `own` evenly, in order. A scenario's lines [coefficients,
+    limit] take the first places of `rows` and `limits`.
+    """
+    width = len(integer)
+    for k in range(first, last):
+        lines, aim = own[k * len(own) // len(aims)], aims[k]
+        for i in range(len(lines)):
+            limits[i] = lines[i, width]
+            for j in range(width):
+                rows[j, i] = lines[i, j]
+        cost, cutoff, step = aim[:width], aim[width], aim[width + 1]
+        bounds[k] = _minimize(cost, rows, limits, box, integer, cutoff, step, most_nodes, points[k])
+
+
+def _minimize(
     cost: Floats,
     rows: Floats,
     limits: Floats,

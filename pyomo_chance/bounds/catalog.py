@@ -22,8 +22,8 @@ def _quantile(bounding: Bounding, chance: ScenarioChance) -> None:
 def _lagrangian(bounding: Bounding, chance: ScenarioChance) -> None:
     valid = bounding.valid_rows(chance)
     relaxed = hull_bound(bounding, chance, valid, bounding.report)
-    if valid.region.has_integers and relaxed < math.inf:
-        _dual(bounding, chance, valid.region).basic(bounding.report)
+    if valid.region.has_integers and math.isfinite(relaxed):
+        _dual(bounding, chance, valid.region, relaxed).basic()
 
 
 def _quantile_lagrangian(bounding: Bounding, chance: ScenarioChance) -> None:
@@ -32,12 +32,12 @@ def _quantile_lagrangian(bounding: Bounding, chance: ScenarioChance) -> None:
     if valid.region.has_integers and lower < math.inf:
         lower = max(lower, quantile_bound(valid.region, chance, bounding.workers, bounding.report))
         if math.isfinite(lower):
-            _dual(bounding, chance, valid.region).quantile_based(lower, bounding.report)
+            _dual(bounding, chance, valid.region, lower).quantile_based()
 
 
-def _dual(bounding: Bounding, chance: ScenarioChance, region: Program) -> Dual:
-    bounding.require_fits(chance, 5 * chance.rows.count * region.width)
-    return Dual(Subproblems(region, bounding.workers), chance)
+def _dual(bounding: Bounding, chance: ScenarioChance, region: Program, lower: float) -> Dual:
+    bounding.require_fits(chance, chance.rows.count * region.width**2 // 10)
+    return Dual(Subproblems(region, bounding.workers), chance, lower, bounding.report)
 
 
 _AFFINE = (needs.samplable, needs.affine_rows)

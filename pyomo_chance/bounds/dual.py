@@ -1,8 +1,8 @@
 """Ahmed et al.'s two Lagrangian duals for integer x, as in their section 3.
 
-Each scenario prices its own copy of x, and the prices add up to the cost. The dual function (12)
-takes two subproblems a scenario and one knapsack. It is maximized by cutting planes within a box
-that moves with the best multipliers and adapts its size.
+The dual function (12) takes two subproblems a scenario and one knapsack. Its cutting-plane model
+falls apart by scenario but for one small LP in x and the indicators. That LP mixes the multipliers
+that each scenario has proposed, and its solution tells each scenario where to look next.
 """
 
 import math
@@ -10,163 +10,126 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Mask, widened
-from pyomo_chance.bounds.dual_master import DualMaster, Points
+from pyomo_chance.arrays import Floats, Ints, widened
+from pyomo_chance.bounds.dual_cuts import Priced, Pricing, best_choice
+from pyomo_chance.bounds.dual_master import DualMaster
 from pyomo_chance.formulations.hull_quantile import cost_unit
-from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import ScenarioChance
-from pyomo_chance.problem.knapsack import solve_knapsack
 from pyomo_chance.tightening.box import box_maxima, propagated
 from pyomo_chance.tightening.lattice import objective_step, rounded_up
-from pyomo_chance.tightening.subproblems import Minima, Subproblems
+from pyomo_chance.tightening.subproblems import Subproblems
 
-_TOLERANCE = 1e-7
-_MOST_STEPS, _MOST_LEVELS = 1000, 60
-# The box grows to at most this many times the largest cost.
-_WIDEST = 1e6
+_MOST_ROUNDS, _MOST_LEVELS = 500, 60
+_MIXING_PERIOD = 8
 
 
 class Dual:
-    """`found` collects the subproblems' solutions, and `centre` is the best multipliers so far."""
+    """`lower` is a finite bound that the dual is known to reach. Each round reports a valid one."""
 
     def __init__(
-        self, subproblems: Subproblems, chance: ScenarioChance, centre: Floats | None = None
+        self,
+        subproblems: Subproblems,
+        chance: ScenarioChance,
+        lower: float,
+        report: Callable[[float], None] = lambda bound: None,
     ) -> None:
-        self._subproblems, self._chance = subproblems, chance
-        region, count = subproblems.region, chance.rows.count
-        self._region, self._unit = region, cost_unit(region)
-        self._cost = region.cost / self._unit
-        self.centre = np.tile(self._cost / count, (count, 1)) if centre is None else centre
-        self.found: list[Points] = []
-        box = propagated(region)
-        most = box_maxima(widened(region.cost, region.width), box.lower, box.upper)[0]
-        self._ceiling = region.offset + float(most)  # a bound above this proves infeasibility
+        self._subproblems, self._chance, self._report = subproblems, chance, report
+        self._region = region = subproblems.region
+        self.lower, self.pricing = lower, Pricing(subproblems, chance)
+        self._unit = cost_unit(region)
+        self._size = max(abs(lower - region.offset), self._unit)
+        # The multipliers that mattered in the last LP, from which the next one starts.
+        self.binding = np.zeros(0, np.intp), np.zeros((0, region.width))
 
-    def basic(self, report: Callable[[float], None], most_steps: int = _MOST_STEPS) -> float:
+    def basic(self, most_rounds: int = _MOST_ROUNDS) -> float:
         """The dual (8)."""
-        value, _ = self._maximize(math.inf, report, most_steps)
-        value = math.inf if self._exceeds(value, self._ceiling) else value
-        report(value)
-        return value
+        self._maximize(math.inf, most_rounds)
+        return self.lower
 
     def quantile_based(
-        self,
-        lower: float,
-        report: Callable[[float], None],
-        upper: float = math.inf,
-        most_steps: int = _MOST_STEPS,
-        most_levels: int = _MOST_LEVELS,
+        self, most_rounds: int = _MOST_ROUNDS, most_levels: int = _MOST_LEVELS
     ) -> float:
-        """The dual (17), by bisection from a valid bound. A level is valid if the dual of the
-        problem with c.x <= level exceeds it, since then (15) is unbounded."""
-        step, lower = objective_step(self._region), rounded_up(lower, self._region)
-        size = max(abs(lower - self._region.offset), self._unit)
-        tolerance, stride = 0.5 * step or 1e-6 * size, max(step, 0.002 * size)
-        level, is_near_upper = lower, False
+        """The dual (17), by bisection. A level is a valid bound if the basic dual of the problem
+        with c.x <= level exceeds it, since then (15) is unbounded."""
+        region, step = self._region, objective_step(self._region)
+        box = propagated(region)
+        highest = (
+            region.offset + box_maxima(widened(region.cost, region.width), box.lower, box.upper)[0]
+        )
+        self._raise(rounded_up(self.lower, region))
+        tolerance, stride = 0.5 * step or 1e-6 * self._size, max(step, 0.002 * self._size)
+        level, upper, is_near_upper = self.lower, math.inf, False
         for _ in range(most_levels):
-            if upper - lower <= 1.5 * tolerance:
+            dearest = self._maximize(level, most_rounds)
+            if dearest == math.inf:
+                self._raise(math.inf if level >= highest else level + step)
+            upper = min(upper, dearest)
+            if self.lower >= upper - 1.5 * tolerance:
                 break
-            value, dearest = self._maximize(level, lambda value: None, most_steps)
-            if self._exceeds(value, level):
-                lower = math.inf if level >= self._ceiling else level + step
-                report(lower)
-            else:
-                upper = min(level, dearest)
             # The answer is the cost of some point, so the dearest one in use is worth a try.
             is_near_upper = not is_near_upper and math.isfinite(upper)
-            level = upper - tolerance if is_near_upper else min(lower + stride, (lower + upper) / 2)
-            level = (
-                lower + step * math.floor((level - lower) / step)
-                if step and upper > lower
-                else level
+            rise = min(stride, (upper - self.lower) / 2)
+            rise = upper - tolerance - self.lower if is_near_upper else rise
+            level, stride = (
+                self.lower + (step * math.floor(rise / step) if step else rise),
+                2 * stride,
             )
-            stride *= 2
-        return lower
+        return self.lower
 
-    def _exceeds(self, value: float, level: float) -> bool:
-        return value > level + 10 * _TOLERANCE * max(abs(level - self._region.offset), self._unit)
+    def _raise(self, bound: float) -> None:
+        self.lower = max(self.lower, bound)
+        self._report(self.lower)
 
-    def _maximize(
-        self, level: float, report: Callable[[float], None], most_steps: int
-    ) -> tuple[float, float]:
-        """The best value with c.x <= level, and the lowest level at which it is known to stay
-        below the level. It ends as soon as it exceeds a finite level, or never can."""
-        region, subproblems = self._region, self._subproblems
-        master = DualMaster(self._cost, self._chance.budget, subproblems.workers.backends)
+    def _maximize(self, level: float, most_rounds: int) -> float:
+        """The basic dual with c.x <= level. Returns inf if it exceeds the level, and else a level,
+        as low as is known, at which it would not."""
+        master = self._master_at(level)
+        for number in range(1, most_rounds + 1):
+            solution = master.solve(level)
+            value = solution.bound
+            if solution.x is not None and value <= level + 1e-6 * self._size:
+                self.binding = master.binding(solution)
+                # Mixed multipliers can make hard subproblems, so they are tried only now and then.
+                if number % _MIXING_PERIOD == 0 or number == most_rounds:
+                    mixed_value, cuts = self._dual_function(*master.mixed(solution, self._unit))
+                    value = max(value, mixed_value)
+                    master.add(cuts)
+            if value > level + 1e-6 * self._size:
+                return math.inf
+            if level == math.inf:
+                self._raise(value)
+            if solution.x is None or value == math.inf:
+                break
+            x, dropped = np.split(solution.x, [self._region.width])
+            cuts, is_known = self.pricing.cuts(x, dropped, 10 + 5 * len(x))
+            master.add(cuts)
+            if not master.cut_indicators(dropped) and is_known and not len(cuts.scenarios):
+                return min(level, self._dearest())
+        return level
+
+    def _master_at(self, level: float) -> DualMaster:
+        region, pricing = self._region, self.pricing
         if math.isfinite(level):
-            subproblems = subproblems.with_rows(
-                region.cost[None], np.array([level - region.offset])
-            )
-        for points in self.found:
-            costs = points.points @ region.cost + np.where(points.is_ray, 0.0, region.offset)
-            master.add_points(points.where(costs <= np.where(points.is_ray, 0.0, level)))
-        best = self._evaluate(subproblems, master, self.centre)
-        if best == -math.inf:  # the model needs points, and not rays alone
-            best = (
-                math.inf
-                if self._evaluate(subproblems, master, 0 * self.centre) == math.inf
-                else best
-            )
-        largest = float(np.abs(self._cost).max()) or 1.0
-        radius, dearest = 0.3 * largest / len(self.centre), level
-        for _ in range(most_steps):
-            report(best)
-            if best == math.inf or self._exceeds(best, min(level, self._ceiling)):
-                break
-            proposal = master.propose(self.centre, radius)
-            hoped = -math.inf if proposal is None else region.offset + self._unit * proposal.value
-            if proposal is not None and proposal.is_inside and math.isfinite(level):
-                dearest = region.offset + self._unit * proposal.dearest
-                break
-            if proposal is None or hoped - best <= _TOLERANCE * self._unit * max(
-                1, abs(proposal.value)
-            ):
-                if (proposal is not None and proposal.is_inside) or radius > _WIDEST * largest:
-                    break
-                radius *= 10
-                continue
-            multipliers = proposal.multipliers
-            multipliers = multipliers + (self._cost - multipliers.sum(axis=0)) / len(multipliers)
-            value = self._evaluate(subproblems, master, multipliers)
-            share = (value - best) / (hoped - best) if best > -math.inf else 0.0
-            radius *= 2.0 if share > 0.5 else 0.7 if share < -1 and value > -math.inf else 1.0
-            if value > best:
-                best, self.centre = value, multipliers
-        self._subproblems.work = subproblems.work
-        return best, dearest
+            limit = level - region.offset
+            pricing.subproblems = self._subproblems.with_rows(region.cost[None], np.array([limit]))
+            for bundle in pricing.bundles:
+                bundle.restrict(region.cost, limit)
+        floor = min(self.lower, level) - self._size  # bounds the LP before it has cuts
+        master = DualMaster(region, self._chance, pricing.subproblems, floor)
+        master.add(pricing.price(*self.binding)[0].as_cuts())
+        return master
 
-    def _evaluate(self, subproblems: Subproblems, master: DualMaster, multipliers: Floats) -> float:
-        """The dual function (12). What the subproblems find goes to the master as cuts."""
-        rows, budget = self._chance.affine, self._chance.budget
-        kept = subproblems.of_scenarios(rows, np.arange(rows.count), multipliers)
-        free = subproblems.of_costs(multipliers)
-        for minima, is_kept in ((kept, True), (free, False)):
-            self.found.append(_points(minima, is_kept))
-            master.add_points(self.found[-1])
-        value, dropped = _best_choice(kept.bounds, free.bounds, budget)
-        if dropped is not None:
-            master.add_choice(dropped)
-        return self._region.offset + self._unit * value
+    def _dual_function(self, scenarios: Ints, multipliers: Floats) -> tuple[float, Priced]:
+        """(12), and the cuts from it. What the multipliers leave of the cost goes to one more copy
+        of x, over S."""
+        priced, _ = self.pricing.price(scenarios, multipliers)
+        rest = self._region.cost / self._unit - multipliers.sum(axis=0)
+        least = float(self.pricing.subproblems.of_costs(rest[None]).bounds[0])
+        total = best_choice(priced, self._chance.budget)
+        total = math.inf if math.inf in (total, least) else total + least
+        return self._region.offset + self._unit * total, priced.as_cuts()
 
-
-def _points(minima: Minima, is_kept: bool) -> Points:
-    scenarios = np.flatnonzero(~np.isnan(minima.points).any(axis=1))
-    is_ray = np.isneginf(minima.bounds[scenarios])
-    return Points(scenarios, np.full(len(scenarios), is_kept), is_ray, minima.points[scenarios])
-
-
-def _best_choice(kept: Floats, free: Floats, budget: Budget) -> tuple[float, Mask | None]:
-    """The knapsack in (12): the least total, where a dropped scenario counts with `free`."""
-    weights, capacity = budget.row
-    forced = np.isposinf(kept)
-    room = capacity - weights[forced].sum()
-    if room < 0 or np.isposinf(free).any():
-        return math.inf, None
-    optional = ~forced & (weights <= room)
-    certain = np.where(forced, free, kept)
-    if np.isneginf(certain).any() or np.isneginf(free[optional]).any():
-        return -math.inf, None
-    gains = np.zeros(len(kept))
-    gains[optional] = kept[optional] - free[optional]
-    dropped, gain = solve_knapsack(gains, weights, room)
-    return float(certain.sum() - gain), dropped | forced
+    def _dearest(self) -> float:
+        lines = np.vstack([bundle.in_use for bundle in self.pricing.bundles])
+        points = lines[lines[:, -2:].any(axis=1), :-2]
+        return self._region.offset + float((points @ self._region.cost).max(initial=-math.inf))

@@ -1,104 +1,82 @@
-"""The cutting-plane model of a nonanticipative dual, within a box of multipliers.
-
-It is kept as its LP dual, in which a cut is a column: each scenario's copy of x mixes the points
-found so far, and pays for differing from x at the prices at which the box ends.
-"""
-
-from dataclasses import dataclass, fields
+"""The LP in x and the indicators that mixes the scenarios' multipliers in the integer duals."""
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Ints, Mask, from_entries, stacked
-from pyomo_chance.backends.registry import Backends
-from pyomo_chance.problem.budget import Budget
+from pyomo_chance.arrays import Floats, Ints, widened
+from pyomo_chance.backends.base import Solution
+from pyomo_chance.bounds.dual_cuts import Priced, knapsack_cut
+from pyomo_chance.bounds.hull_cuts import Separator
+from pyomo_chance.formulations.base import add_indicators, on_columns
+from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.program import Program
+from pyomo_chance.tightening.subproblems import Subproblems
 
-
-@dataclass(frozen=True)
-class Points:
-    """Solutions of subproblems: over a scenario where `is_kept`, and else over S alone."""
-
-    scenarios: Ints
-    is_kept: Mask
-    is_ray: Mask
-    points: Floats
-
-    def where(self, chosen: Mask) -> "Points":
-        return Points(*(getattr(self, field.name)[chosen] for field in fields(self)))
-
-
-@dataclass(frozen=True)
-class Proposal:
-    value: float  # the model's maximum in the box
-    multipliers: Floats
-    is_inside: bool  # whether all copies agree, so that the box does not bind
-    dearest: float  # the highest cost among the points that are mixed
+_MOST_LP_ROUNDS, _MOST_KNAPSACK_STEPS = 30, 200
 
 
 class DualMaster:
-    """Rows: each copy's link to x, its weights when kept and when dropped, then the knapsack."""
+    """Its value is a valid bound, unless that is `floor`."""
 
-    def __init__(self, cost: Floats, budget: Budget, backends: Backends) -> None:
-        self._cost, self._budget = cost, budget
-        count, width = self._shape = len(budget.probabilities), len(cost)
-        links = self._links = count * width
-        total, link, each = width + count + 2 * links, np.arange(links), np.arange(count)
-        dropped = width + each
-        slacks = width + count + link
-        columns = np.array([link % width, slacks, slacks + links])
-        blocks = [
-            from_entries(link, columns, np.array([[1.0], [1.0], [-1.0]]), (links, total)),
-            from_entries(each, dropped, 1.0, (count, total)),
-            from_entries(each, dropped, -1.0, (count, total)),
-        ]
-        sides = np.concatenate([np.zeros(links), np.ones(count), np.zeros(count)])
-        program = Program.box(cost).with_columns(total - width, 0.0, np.inf)
-        program = program.with_rows(stacked(blocks, total), sides, sides)
-        if budget.is_equal:
-            program = program.with_rows(np.ones(count) @ blocks[1], -np.inf, budget.count)
-        else:  # the knapsack's hull comes from its solutions, as the scenarios' hulls do
-            program = program.with_rows(blocks[1], -np.inf, 0.0).with_rows(np.zeros(1), 1.0, 1.0)
-        self._backend, self._fixed = backends.open(program), total
-        self._known: set[bytes] = set()
-        self._costs = np.zeros(0)  # of the points in the added columns; -inf for the others
+    def __init__(
+        self, region: Program, chance: ScenarioChance, subproblems: Subproblems, floor: float
+    ) -> None:
+        self._width, self._budget, self._workers = region.width, chance.budget, subproblems.workers
+        extension = Extension(region.width)
+        self._dropped = add_indicators(extension, chance)
+        extension.add_rows("floor", region.cost, lower=floor - region.offset)
+        self._lp = self._workers.backends.open(extension.applied_to(region).relaxed())
+        no_m = np.full((chance.rows.count, chance.rows.height), np.inf)
+        self._relaxation = Separator(subproblems.region, chance.affine, no_m, None)
+        self._cuts, self._places = Priced.none(region.width), np.zeros(0, np.intp)
+        self._is_exact = np.zeros(0, bool)
 
-    def add_points(self, found: Points) -> None:
-        (count, width), links = self._shape, self._links
-        keys = np.column_stack([found.scenarios, found.is_kept, found.is_ray, found.points + 0.0])
-        new = found.where(np.array([self._is_new(key) for key in keys], dtype=bool))
-        rows = new.scenarios[:, None] * width + np.arange(width)
-        rows = np.column_stack([rows, links + new.scenarios + count * ~new.is_kept])
-        entries = np.column_stack([-new.points, ~new.is_ray])
-        self._add(rows, entries, np.where(new.is_ray, -np.inf, new.points @ self._cost))
+    def solve(self, enough: float) -> Solution:
+        """With the cuts that hold even with integers relaxed, which are far cheaper to find."""
+        for rounds_left in reversed(range(_MOST_LP_ROUNDS)):
+            solution = self._lp.solve()
+            self._lp.clock.check()
+            is_done = solution.bound > enough or not (rounds_left and self._relaxation.is_quick)
+            if solution.x is None or is_done:
+                break
+            x, dropped = np.split(solution.x, [self._width])
+            cuts, _ = self._relaxation.cuts((x, 0.0, dropped), 0.0, self._workers)
+            if not len(cuts):
+                break
+            self.add(Priced(cuts.scenarios, -cuts.slopes, -cuts.kept, -cuts.dropped), False)
+        return solution
 
-    def add_choice(self, dropped: Mask) -> None:
-        if not self._budget.is_equal and self._is_new(dropped):
-            rows = self._links + 2 * len(dropped) + np.arange(len(dropped) + 1)
-            self._add(rows[None], np.append(-1.0 * dropped, 1.0)[None], np.array([-np.inf]))
+    def add(self, cuts: Priced, is_exact: bool = True) -> None:
+        width = self._lp.width
+        matrix = widened(cuts.multipliers, width)
+        matrix += on_columns(self._dropped[cuts.scenarios], cuts.kept - cuts.free, width)
+        self._places = np.append(self._places, self._lp.add_rows(matrix, cuts.kept, np.inf))
+        self._cuts = Priced.joined([self._cuts, cuts])
+        self._is_exact = np.append(self._is_exact, np.full(len(cuts.scenarios), is_exact))
 
-    def _is_new(self, key: np.ndarray) -> bool:
-        known = len(self._known)
-        self._known.add(key.tobytes())
-        return len(self._known) > known
+    def cut_indicators(self, dropped: Floats) -> bool:
+        """With unequal probabilities, the budget's row allows more than mixtures of choices."""
+        if self._budget.is_equal:
+            return False
+        cut = knapsack_cut(self._budget, dropped, _MOST_KNAPSACK_STEPS)
+        if cut is not None:
+            self._lp.add_rows(np.append(np.zeros(self._width), cut[0]), -np.inf, np.array([cut[1]]))
+        return cut is not None
 
-    def _add(self, rows: Ints, entries: Floats, costs: Floats) -> None:
-        if len(costs):
-            shape = (len(costs), self._backend.height)
-            matrix = from_entries(np.arange(len(costs))[:, None], rows, entries, shape)
-            self._backend.add_columns(np.zeros(len(costs)), 0.0, np.inf, matrix)
-            self._costs = np.append(self._costs, costs)
+    def binding(self, solution: Solution) -> tuple[Ints, Floats]:
+        """The multipliers from integer subproblems that the solution uses."""
+        cuts = self._cuts[(self._prices(solution) > 0) & self._is_exact]
+        return cuts.scenarios, cuts.multipliers
 
-    def propose(self, centre: Floats, radius: float) -> Proposal | None:
-        """None if the model is minus infinity all over the box."""
-        count, width = self._shape
-        prices = [radius + centre.ravel(), radius - centre.ravel(), np.zeros(len(self._costs))]
-        self._backend.set_cost(np.concatenate([self._cost, np.zeros(count), *prices]))
-        solution = self._backend.solve()
-        self._backend.clock.check()
-        if solution.x is None or solution.duals is None:
-            return None
-        x, slacks, weights = np.split(solution.x, [width, self._fixed])
-        is_inside = slacks[count:].max() <= 1e-8 * max(1.0, np.abs(x).max())
-        dearest = self._costs[weights > 1e-9].max(initial=-np.inf)
-        multipliers = solution.duals[: self._links].reshape(self._shape)
-        return Proposal(solution.value, multipliers, bool(is_inside), float(dearest))
+    def mixed(self, solution: Solution, unit: float) -> tuple[Ints, Floats]:
+        """Each scenario's multipliers in the solution, in multiples of `unit`."""
+        prices = self._prices(solution) / unit
+        cuts, prices = self._cuts[prices > 0], prices[prices > 0]
+        scenarios, position = np.unique(cuts.scenarios, return_inverse=True)
+        multipliers = np.zeros((len(scenarios), self._width))
+        np.add.at(multipliers, position, prices[:, None] * cuts.multipliers)
+        return scenarios, multipliers
+
+    def _prices(self, solution: Solution) -> Floats:
+        duals = np.zeros(self._lp.height) if solution.duals is None else solution.duals
+        return duals[self._places]

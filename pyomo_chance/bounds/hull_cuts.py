@@ -91,23 +91,23 @@ class Separator:
         level: float,
         workers: Workers,
         among: Any = True,
-        subproblems: bool = True,
     ) -> tuple[Cuts, Floats]:
-        """At most one violated cut for each scenario `among`, and the violations.
+        """At most one violated cut for each scenario, and the violations.
 
-        A row with its M is such a cut too. The subproblem is solved only where those all hold.
+        A row with its M is such a cut too. Subproblems are solved only where those all hold, and
+        only for the scenarios `among`.
         """
         x, y, dropped = point
         values = self.row_values(x)
         tolerance = 1e-6 * max(1.0, float(np.abs(x).max(initial=0.0)))
-        scenarios = np.flatnonzero(among & (values.max(axis=1) > tolerance))
+        scenarios = np.flatnonzero(values.max(axis=1) > tolerance)
         big_m = self.big_m[scenarios] / self._sizes[scenarios]
         share = np.maximum(dropped[scenarios, None], 1e-300)
         excess = values[scenarios] - np.minimum(big_m, share * big_m)
         by_row = excess.max(axis=1, initial=0.0) > tolerance
         parts = [self.row_cuts(scenarios[by_row], excess[by_row].argmax(axis=1))]
-        rest = scenarios[~by_row]
-        if len(rest) and subproblems:
+        rest = scenarios[~by_row & np.broadcast_to(among, len(dropped))[scenarios]]
+        if len(rest):
             parts.append(self._by_subproblems(rest, x, y, dropped.clip(0, 1), level, workers))
         cuts = Cuts.joined(parts)
         violations = cuts.violations(x, y, dropped, level)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Matrix, widened
-from pyomo_chance.backends.base import Solution
 from pyomo_chance.backends.parallel import Workers
 from pyomo_chance.bounds.hull_cuts import Cuts, Separator
 from pyomo_chance.formulations.base import add_indicators, on_columns
@@ -36,11 +35,9 @@ class Master:
         add_indicators(extension, chance)
         extension.add_rows("objective", np.append(cost, -1.0), upper=0.0)
         self.program = extension.applied_to(base)
-        self.separator = Separator(
-            valid.region, chance.affine, valid.big_m, cost if with_objective else None
-        )
+        self.cost = cost if with_objective else None
+        self.separator = Separator(valid.region, chance.affine, valid.big_m, self.cost)
         self.pool = self.separator.row_cuts(np.zeros(0, int), np.zeros(0, int))
-        self.solution: Solution | None = None
 
     def scaled(self, level: float) -> float:
         """A level for the cuts. Those of (31) do not use it."""
@@ -70,7 +67,7 @@ class Master:
             backend.set_bounds(np.array([self.width]), self.scaled(level), np.inf)
         cuts, previous, value = self.pool, np.zeros(0), -math.inf
         for _ in range(_MOST_ROUNDS):
-            self.solution = solution = backend.solve()
+            solution = backend.solve()
             backends.clock.check()
             value = max(value, self.offset + self.unit * solution.bound)
             report(value)

@@ -97,8 +97,9 @@ class _Derivation:
         # The quantile is nearly always set by the witnesses that bound the mean row best.
         wanted = max(_LEAST_WITNESSES, 3 * (self.budget.count + 1))
         self.witness_count = min(wanted, _MOST_WITNESSES, _MOST_KNAPSACK_STEPS // nonzeros)
+        self.work = nonzeros * min(self.witness_count, self.rows.count)
         lp_cost = _LP_OVERHEAD + region.matrix.nnz + region.width + nonzeros / self.rows.count
-        self.lps_per_row = (3e7 + 500 * nonzeros) / lp_cost / self.rows.height
+        self.lps_per_row = (6e6 + 200 * nonzeros) / lp_cost / self.rows.height
 
     @property
     def maximizer(self) -> Maximizer:
@@ -139,7 +140,7 @@ class _Derivation:
     def from_other_scenarios(self, big_m: BigM, row: int) -> None:
         matrix, constants = self.rows.one_row(row)
         bounds, implied = big_m.values[:, row], big_m.implied[:, row]
-        family = RowFamily.of(matrix, constants, self.region, self.threads)
+        family = RowFamily.of(matrix, constants, self.region, self.threads, self.work)
         if family is not None:
             limits = family.mean_row_limits()
             limit = -float(self.budget.quantile(-limits))
@@ -178,7 +179,7 @@ class _Derivation:
     ) -> None:
         doubtful = np.flatnonzero(bounds > 0)
         distinct = 3 if family.has_fixed_coefficients else len(doubtful) + 2  # 2 for the set-up
-        witnesses = witnesses[: int(self.lps_per_row / distinct)]
+        witnesses = witnesses[: min(int(self.lps_per_row / distinct), 4 * self.budget.count + 20)]
         self._by_lps(matrix, family.constants, doubtful, witnesses, bounds)
 
     def _by_lps(

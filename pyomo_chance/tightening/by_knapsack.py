@@ -29,16 +29,17 @@ class RowFamily:
     constants: Floats
     region: Program
     threads: int
+    work: float = 0.0  # steps for all rows together, by which compiling may pay
 
     @classmethod
     def of(
-        cls, matrix: Matrix, constants: Floats, region: Program, threads: int
+        cls, matrix: Matrix, constants: Floats, region: Program, threads: int, work: float = 0.0
     ) -> "RowFamily | None":
         """None where scenarios have variables of their own, and so say little of each other."""
         columns = np.unique(matrix.indices)
         if matrix.shape[0] * len(columns) > 10 * matrix.nnz + 10_000:
             return None
-        return cls(columns, matrix[:, columns].toarray(), constants, region, threads)
+        return cls(columns, matrix[:, columns].toarray(), constants, region, threads, work)
 
     @property
     def has_fixed_coefficients(self) -> bool:
@@ -97,4 +98,12 @@ class RowFamily:
 
     def _maxima(self, costs: Floats, weights: Floats, capacities: Floats) -> Floats:
         lower, upper = self.region.lower[self.columns], self.region.upper[self.columns]
-        return knapsack_maxima(costs, weights, capacities, lower, upper, self.threads)
+        return knapsack_maxima(
+            costs,
+            weights,
+            capacities,
+            lower,
+            upper,
+            self.threads,
+            self.work * (not self.has_fixed_coefficients),
+        )

@@ -11,17 +11,26 @@ import numpy as np
 from pyomo_chance.arrays import Floats
 from pyomo_chance.kernels import kernel_for
 
-_STEPS_PER_THREAD = 2_000_000
+_STEPS_PER_THREAD = 200_000
 
 
 def knapsack_maxima(
-    costs: Floats, weights: Floats, capacities: Floats, lower: Floats, upper: Floats, threads: int
+    costs: Floats,
+    weights: Floats,
+    capacities: Floats,
+    lower: Floats,
+    upper: Floats,
+    threads: int,
+    whole_work: float = 0.0,
 ) -> Floats:
-    """A row for each cost, a column for each knapsack; -inf where a knapsack is infeasible."""
+    """A row for each cost, a column for each knapsack; -inf where a knapsack is infeasible.
+
+    `whole_work` counts the steps of all like calls that the caller will make.
+    """
     arrays = [np.array(a, dtype=float, order="C") for a in (weights, capacities, lower, upper)]
     maxima = np.empty((len(costs), len(weights)))
     work = maxima.size * (costs.shape[1] + 2)
-    kernel = kernel_for(_fill, work)
+    kernel = kernel_for(_fill, max(work, whole_work))
     parts = max(1, min(threads, work // _STEPS_PER_THREAD))
     blocks = np.array_split(np.array(costs, dtype=float, order="C"), parts)
     if parts == 1:

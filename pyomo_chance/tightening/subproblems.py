@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Mask, Matrix
 from pyomo_chance.backends.base import Backend, Status
-from pyomo_chance.backends.dense_search import minimize
+from pyomo_chance.backends.dense_search import minimize_each
 from pyomo_chance.backends.parallel import Workers, chunks
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.kernels import kernel_for
@@ -24,7 +24,9 @@ MOST_DENSE_COLUMNS = 250
 MOST_DENSE_ENTRIES = 2_000_000
 _FAR = 1e6
 # The compiled search gives up after about this many multiplications: a second or so.
-_MOST_STEPS = 1e9
+_MOST_STEPS = 5e9
+# Subproblems that are worth a task, by whether they are dense and whether they have integers.
+_LEAST_IN_CHUNK = {(True, False): 256, (True, True): 16, (False, False): 16, (False, True): 1}
 
 
 @dataclass(frozen=True)
@@ -97,34 +99,35 @@ class Subproblems:
     ) -> Minima:
         """Of the region's objective, or of a row of `costs` each. No point is sought at or above
         `cutoff`, which may then stand for the minimum."""
-        return self._minima(len(scenarios), rows, scenarios, costs, cutoff)
+        return self._minima(rows, scenarios, None if costs is None else costs[:, None], cutoff)
 
     def of_costs(self, costs: Floats) -> Minima:
         """Over the region alone."""
-        return self._minima(len(costs), None, np.arange(len(costs)), costs, math.inf)
+        return self._minima(None, np.arange(len(costs)), costs[:, None], math.inf)
+
+    def of_pairs(self, rows: AffineRows, scenarios: Ints, costs: Floats) -> Floats:
+        """The bounds alone, for every row of `costs` (a column each) in every scenario."""
+        each = np.broadcast_to(costs, (len(scenarios), *costs.shape))
+        return self._minima(rows, scenarios, each, math.inf).bounds.reshape(each.shape[:2])
 
     def _minima(
-        self,
-        count: int,
-        rows: AffineRows | None,
-        scenarios: Ints,
-        costs: Floats | None,
-        cutoff: float,
+        self, rows: AffineRows | None, scenarios: Ints, costs: Floats | None, cutoff: float
     ) -> Minima:
-        region = self.region
+        """`costs` has some rows for each scenario."""
+        region, repeats = self.region, 1 if costs is None else costs.shape[1]
         dense = self._dense if self.is_quick(rows) else None
         height = region.matrix.shape[0] + (0 if rows is None else rows.height)
         pivots = 50 * region.width if region.has_integers else region.width
-        self.work += count * pivots * region.width * (height + 5)
+        self.work += len(scenarios) * repeats * pivots * region.width * (height + 5)
         task = _Task(region, dense, cutoff, self.work)
-        least = 2 if dense is None and region.has_integers else 16 if region.has_integers else 64
+        least = _LEAST_IN_CHUNK[dense is not None, region.has_integers]
         jobs = [
             (
                 task,
                 None if rows is None else rows.take(scenarios[part]),
                 None if costs is None else costs[part],
             )
-            for part in chunks(count, least)
+            for part in chunks(len(scenarios) * bool(repeats), least // max(repeats, 1) + 1)
         ]
         parts = self.workers.map(_solve_chunk, jobs)
         return Minima(
@@ -144,16 +147,20 @@ class _Task:
 def _solve_chunk(
     backends: Backends, task: _Task, rows: AffineRows | None, costs: Floats | None
 ) -> Minima:
-    count = len(costs) if costs is not None else rows.count if rows is not None else 1
-    minima = Minima(np.full(count, np.nan), np.full((count, task.region.width), np.nan))
+    width, repeats = task.region.width, 1 if costs is None else costs.shape[1]
+    flat = None if costs is None else costs.reshape(-1, width)
+    count = len(flat) if flat is not None else rows.count if rows is not None else 1
+    minima = Minima(np.full(count, np.nan), np.full((count, width), np.nan))
     if task.dense is not None:
-        _by_search(backends, task, task.dense, rows, costs, minima)
+        _by_search(backends, task, task.dense, rows, flat, minima)
     left = np.flatnonzero(np.isnan(minima.bounds))
     if len(left):
-        region = task.region if costs is None else task.region.with_cost(costs[0])
-        backend = backends.open(region)
-        for k in left:
-            _by_backend(backend, backends, rows, costs, int(k), minima)
+        backend = backends.open(task.region if flat is None else task.region.with_cost(flat[0]))
+        for k in left.tolist():
+            cost = None if flat is None else flat[k]
+            minima.bounds[k], minima.points[k] = _by_backend(
+                backend, backends, rows, k // repeats, cost
+            )
     return minima
 
 
@@ -166,33 +173,33 @@ def _by_search(
     minima: Minima,
 ) -> None:
     region, order, count = task.region, dense.order, len(minima.bounds)
-    own, own_limits = np.zeros((count, 0, region.width)), np.zeros((count, 0))
+    own, own_limits = np.zeros((1, 0, region.width)), np.zeros((1, 0))
     if rows is not None:
         matrix, constants = rows.select(*rows.all_pairs())
-        own = matrix.toarray()[:, order].reshape(count, rows.height, -1)
-        own, own_limits = unit_rows(own, -constants.reshape(count, -1))
-    table = np.ascontiguousarray(np.vstack([own[0], dense.rows]).T)
-    limits, height = np.append(own_limits[0], dense.limits), own.shape[1]
+        own = matrix.toarray()[:, order].reshape(rows.count, rows.height, -1)
+        own, own_limits = unit_rows(own, -constants.reshape(rows.count, -1))
+    table = np.vstack([own[0], dense.rows]).T.copy(order="C")
+    limits = np.append(own_limits[0], dense.limits)
+    own = np.concatenate([own, own_limits[..., None]], axis=2).copy(order="C")
     offset, step = (region.offset, objective_step(region)) if costs is None else (0.0, 0.0)
     costs = (np.tile(region.cost, (count, 1)) if costs is None else costs)[:, order]
     units = np.abs(costs).max(axis=1)
     units[units == 0] = 1.0
-    costs = np.ascontiguousarray(costs / units[:, None])
-    search, integer = kernel_for(minimize, task.work), region.integer[order]
+    cutoffs = (task.cutoff - offset) / units
+    aims = (np.column_stack([costs, np.zeros(count), np.full(count, step)]) / units[:, None]).copy()
+    aims[:, -2] = cutoffs
+    search = kernel_for(minimize_each, task.work)
     nodes = int(_MOST_STEPS / (10 * region.width * (min(len(limits), 50) + 10)))
-    nodes = nodes if search is not minimize else 300
-    points, failures = np.full(minima.points.shape, np.nan), 0
-    for k, unit in enumerate(units.tolist()):
+    nodes = 300 if search is minimize_each else nodes
+    shared = (own, table, limits, dense.box.copy(), region.integer[order], nodes)
+    bounds, points = minima.bounds, np.full(minima.points.shape, np.nan)
+    stride = 1 if region.has_integers else 256  # between looks at the clock
+    for first in range(0, count, stride):
         backends.clock.check()
-        table[:, :height], limits[:height] = own[k].T, own_limits[k]
-        cutoff = (task.cutoff - offset) / unit
-        bound = search(
-            costs[k], table, limits, dense.box, integer, cutoff, step / unit, nodes, points[k]
-        )
-        minima.bounds[k] = task.cutoff if bound == cutoff else bound * unit + offset
-        failures += math.isnan(bound)
-        if failures > 1 and region.has_integers:  # the others are likely as hard
+        search(aims, *shared, first, min(first + stride, count), bounds, points)
+        if region.has_integers and np.isnan(bounds[first]):  # the others are likely as hard
             break
+    bounds[:] = np.where(bounds == cutoffs, task.cutoff, bounds * units + offset)
     minima.points[:, order] = points
 
 
@@ -200,24 +207,22 @@ def _by_backend(
     backend: Backend,
     backends: Backends,
     rows: AffineRows | None,
-    costs: Floats | None,
-    k: int,
-    minima: Minima,
-) -> None:
+    scenario: int,
+    cost: Floats | None,
+) -> tuple[float, Floats | float]:
     if rows is not None:
-        matrix, constants = rows.select(np.full(rows.height, k), np.arange(rows.height))
+        matrix, constants = rows.select(np.full(rows.height, scenario), np.arange(rows.height))
         added = backend.add_rows(matrix, -np.inf, -constants)
-    if costs is not None:
-        backend.set_cost(costs[k])
+    if cost is not None:
+        backend.set_cost(cost)
     solution = backend.solve()
     backends.clock.check()
-    minima.bounds[k] = solution.bound
-    minima.points[k] = np.nan if solution.x is None else solution.x
-    if solution.status is Status.UNBOUNDED and costs is not None:
-        ray = backends.open(_directions(backend.program)).solve().x
-        minima.points[k] = np.nan if ray is None else ray
+    x = solution.x
+    if solution.status is Status.UNBOUNDED and cost is not None:
+        x = backends.open(_directions(backend.program)).solve().x
     if rows is not None:
         backend.delete_rows(added)
+    return solution.bound, np.nan if x is None else x
 
 
 def _directions(program: Program) -> Program:
