@@ -28,7 +28,7 @@ _MOST_STEPS = 80
 # An open end of the interval is sought in steps that grow by this factor, so many times.
 _GROWTH, _MOST_STRIDES = 4.0, 15
 _FIRST_STRIDE = 0.01
-_SWAP_SOLVES = 300
+_SWAP_SOLVES, _PATIENCE = 1500, 15
 
 
 def solve_bisection(run: Run) -> Stop:
@@ -76,7 +76,7 @@ def _polish(run: Run, x: Floats) -> None:
     is_integral = run.problem.base.has_integers and run.problem.holds(x)
     if not is_integral:
         solves = 0 if needs.affine_rows(run.problem) else _SWAP_SOLVES  # an NLP is dear
-        choice = polish(SwapSearch(run), choice, solves).choice
+        choice = polish(SwapSearch(run), choice, solves, _PATIENCE).choice
     if run.problem.base.has_integers:
         polish_integers(run, choice)
 
