@@ -7,7 +7,9 @@ from pyomo_chance import _startup  # noqa: F401
 
 # isort: split
 from pyomo_chance.analysis.evaluate import evaluate
+from pyomo_chance.analysis.frontier import frontier
 from pyomo_chance.analysis.objective_bound import objective_bound
+from pyomo_chance.analysis.plots import plot_frontier, plot_progress, plot_slack
 from pyomo_chance.analysis.sample_size import sample_size
 from pyomo_chance.compiler.expectation import expectation
 from pyomo_chance.distributions.mixture import GaussianMixture
@@ -30,6 +32,10 @@ __all__ = [
     "Scenarios",
     "evaluate",
     "expectation",
+    "frontier",
     "objective_bound",
+    "plot_frontier",
+    "plot_progress",
+    "plot_slack",
     "sample_size",
 ]

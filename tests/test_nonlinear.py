@@ -104,7 +104,7 @@ def test_the_norm_problem_from_both_starts_in_both_ways(config, start, subproble
 def test_the_papers_closed_form_and_a_fixed_epsilon():
     assert norm.closed_form() == pytest.approx(20.82, abs=0.005)
     result = solve(norm.build(2, 2), "ccp_sca", samples=1000, epsilon=0.5)
-    assert set(result.history.epsilon) == {0.5}
+    assert set(result.history.epsilon.dropna()) == {0.5}
 
 
 def test_a_first_phase_where_no_start_is_feasible(config):

@@ -8,7 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, stacked
-from pyomo_chance.backends.base import Backend, Solution, Status
+from pyomo_chance.backends.base import Solution, Status
+from pyomo_chance.backends.interior import WithoutFarBounds
+from pyomo_chance.problem.program import Program
 
 _STATUS = {
     "Solved": Status.OPTIMAL,
@@ -18,39 +20,15 @@ _STATUS = {
     "MaxTime": Status.STOPPED,
     "CallbackTerminated": Status.STOPPED,
 }
-# An interior-point method loses its digits on bounds that stand for "no bound".
-_FAR = 1e6
 
 
-class Clarabel(Backend):
+class Clarabel(WithoutFarBounds):
     name = "clarabel"
     _solver: Any = None
-    _with_far_bounds = False
 
-    def _solve(self, start: Floats | None, gap: float) -> Solution:
-        solution = self._attempt()
-        program, x = self._program, solution.x
-        if not self._with_far_bounds and solution.status not in (Status.INFEASIBLE, Status.STOPPED):
-            lower, upper = self._near_bounds()
-            cut_off = x is None or np.any(
-                ((x < program.lower) & (lower < program.lower))
-                | ((x > program.upper) & (upper > program.upper))
-            )
-            if cut_off and (np.any(lower < program.lower) or np.any(upper > program.upper)):
-                self._with_far_bounds, self._solver = True, None
-                return self._attempt()
-        return solution
-
-    def _near_bounds(self) -> tuple[Floats, Floats]:
-        lower, upper = self._program.lower, self._program.upper
-        if self._with_far_bounds:
-            return lower, upper
-        return np.where(lower < -_FAR, -np.inf, lower), np.where(upper > _FAR, np.inf, upper)
-
-    def _attempt(self) -> Solution:
-        program = self._program
+    def _attempt(self, program: Program, start: Floats | None, gap: float) -> Solution:
         if self._solver is None or "structure" in self._edits:
-            self._set_up()
+            self._set_up(program)
         elif self._edits:
             self._solver.update(q=program.cost)
         clock = self.clock
@@ -65,10 +43,10 @@ class Clarabel(Backend):
         value = result.obj_val + program.offset
         return Solution(status, np.array(result.x), value, bound, duals[: self.height])
 
-    def _set_up(self) -> None:
-        program, width = self._program, self.width
-        lower, upper = self._near_bounds()
-        lower, upper = np.append(program.row_lower, lower), np.append(program.row_upper, upper)
+    def _set_up(self, program: Program) -> None:
+        width = self.width
+        lower = np.append(program.row_lower, program.lower)
+        upper = np.append(program.row_upper, program.upper)
         equal = np.flatnonzero(lower == upper)
         above = np.flatnonzero((upper < np.inf) & (lower != upper))
         below = np.flatnonzero((lower > -np.inf) & (lower != upper))

@@ -82,5 +82,6 @@ class _Callbacks:
         return self._pattern
 
     def intermediate(self, mode: int, step: int, value: float, violation: float, *_: Any) -> bool:
-        has_stalled = self._functions.has_stalled(value, self._tolerance)
-        return not self._clock.expired and not (has_stalled and self._functions.best is not None)
+        functions = self._functions
+        is_done = functions.has_stalled(value, self._tolerance) and functions.best is not None
+        return not (is_done or functions.is_hopeless() or self._clock.expired)

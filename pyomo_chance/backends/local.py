@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, entry_rows, row_maxima, stacked
-from pyomo_chance.backends.base import Backend, Solution, Status
+from pyomo_chance.backends.base import Solution, Status
+from pyomo_chance.backends.interior import WithoutFarBounds
 from pyomo_chance.backends.scaling import scaled_rows
 from pyomo_chance.problem.nonlinear import FunctionRows, NonlinearRows
 from pyomo_chance.problem.program import Cone, Program
 
 # A point counts as feasible here if no scaled row is violated by more.
 _FEASIBLE = 1e-7
+_PATIENCE = 40
 
 
 class Functions:
@@ -41,7 +43,8 @@ class Functions:
             level = abs(program.objective(start)) / max(1.0, np.abs(start).max())
             self.cost_scale = 1 / (max(steepest, 1e-3 * level) or 1.0)
         self.best: Floats | None = None
-        self._best_value = math.inf
+        self._best_value = self._least_violation = math.inf
+        self._idle = 0
         self._recent: deque[float] = deque(maxlen=12)
         self._last: tuple[bytes, Floats, Matrix] | None = None
 
@@ -61,6 +64,9 @@ class Functions:
             values, jacobian = self._unscaled(x)
             values = values * self.row_scales
             self._last = x.tobytes(), values, scaled_rows(jacobian, self.row_scales)
+            violation = np.maximum(self.lower - values, values - self.upper).max(initial=0.0)
+            if violation < 0.99 * self._least_violation:
+                self._least_violation, self._idle = violation, 0
             if self._fits(values) and (value := self.objective(x)) < self._best_value:
                 self.best, self._best_value = x.copy(), value
         return self._last[1:]
@@ -73,6 +79,11 @@ class Functions:
         self._recent.append(value)
         is_full = len(self._recent) == self._recent.maxlen
         return is_full and max(self._recent) - min(self._recent) <= tolerance * abs(value) / 10
+
+    def is_hopeless(self) -> bool:
+        """Called once an iteration: whether it has long come no nearer to a feasible point."""
+        self._idle += 1
+        return self.best is None and self._idle > _PATIENCE
 
     def is_feasible(self, x: Floats) -> bool:
         return self._fits(self.rows(x)[0])
@@ -96,13 +107,12 @@ def _cone_row(cone: Cone) -> NonlinearRows:
     return FunctionRows(function, np.full(1, -np.inf), np.zeros(1))
 
 
-class LocalSolver(Backend):
+class LocalSolver(WithoutFarBounds):
     """Starts where it is told to, or else where it last ended. It proves nothing."""
 
     _previous = np.zeros(0)
 
-    def _solve(self, start: Floats | None, gap: float) -> Solution:
-        program = self._program
+    def _attempt(self, program: Program, start: Floats | None, gap: float) -> Solution:
         known = self._previous if start is None else start
         point = np.append(known, program.inner_point[len(known) :])
         point = np.clip(point, program.lower, program.upper)

@@ -38,26 +38,38 @@ class Workers:
     threads: int = 1
     executor: Executor | None = None
 
-    def map(self, task: Callable[..., Result], jobs: Iterable[tuple[Any, ...]]) -> list[Result]:
-        """task(backends, *job) for each job, in order. Raises Stopped if the clock runs out."""
+    def map(
+        self,
+        task: Callable[..., Result],
+        jobs: Iterable[tuple[Any, ...]],
+        on_result: Callable[[int, Result], None] = lambda number, result: None,
+    ) -> list[Result]:
+        """task(backends, *job) for each job, in order. Raises Stopped if the clock runs out.
+
+        `on_result` hears of each result as it arrives, in this thread.
+        """
         self.backends.clock.check()
         jobs = list(jobs)
         if self.executor is not None:
             deadline = time.time() + self.backends.clock.remaining
             sent = (_Job(task, job, dict(self.backends.config), deadline) for job in jobs)
-            return self._gather([self.executor.submit(_remotely, job) for job in sent])
+            return self._gather([self.executor.submit(_remotely, job) for job in sent], on_result)
         if min(self.threads, len(jobs)) <= 1:
-            return [task(self.backends, *job) for job in jobs]
+            results = []
+            for number, job in enumerate(jobs):
+                results.append(task(self.backends, *job))
+                on_result(number, results[-1])
+            return results
         with ThreadPoolExecutor(min(self.threads, len(jobs))) as pool:
-            return self._gather([pool.submit(task, self.backends, *job) for job in jobs])
+            return self._gather([pool.submit(task, self.backends, *job) for job in jobs], on_result)
 
-    def _gather(self, futures: list[Any]) -> list[Any]:
+    def _gather(self, futures: list[Any], on_result: Callable[[int, Any], None]) -> list[Any]:
         """Waits in short steps, so that this thread sees Ctrl-C."""
+        pending = {future: number for number, future in enumerate(futures)}
         try:
             while True:
-                done, pending = wait(futures, _POLL_SECONDS, FIRST_EXCEPTION)
-                for future in done:
-                    future.result()
+                for future in wait(pending, _POLL_SECONDS, FIRST_EXCEPTION).done:
+                    on_result(pending.pop(future), future.result())
                 if not pending:
                     return [future.result() for future in futures]
                 if self.backends.clock.expired:

@@ -8,17 +8,18 @@ from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Ints
 from pyomo_chance.backends.active_set import ActiveSet
-from pyomo_chance.backends.base import Backend, Solution, Status
+from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.backends.clarabel import Clarabel
+from pyomo_chance.backends.interior import WithoutFarBounds
+from pyomo_chance.problem.program import Program
 
 
-class Piqp(Backend):
+class Piqp(WithoutFarBounds):
     name = "piqp"
     _solver: Any = None
     _active: ActiveSet | None = None
 
-    def _solve(self, start: Floats | None, gap: float) -> Solution:
-        program = self._program
+    def _attempt(self, program: Program, start: Floats | None, gap: float) -> Solution:
         if "structure" in self._edits:
             self._solver = None
         if self._active is None and program.hessian is not None and start is not None:
@@ -26,7 +27,7 @@ class Piqp(Backend):
             self._active.guess_tight(program, start)
         found = self._active.solve(program) if self._active else None
         if found is None:
-            found = self._interior_point()
+            found = self._interior_point(program)
             if found is None:  # PIQP often runs on where Clarabel proves infeasibility
                 return Clarabel(program, {}, self.clock).solve()
             if program.hessian is not None:
@@ -36,12 +37,11 @@ class Piqp(Backend):
         value = program.objective(x)
         return Solution(Status.OPTIMAL, x, value, value, duals)
 
-    def _interior_point(self) -> tuple[Floats, Floats] | None:
-        program = self._program
+    def _interior_point(self, program: Program) -> tuple[Floats, Floats] | None:
         equal = program.row_lower == program.row_upper
         ranged = ~equal & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
         if self._solver is None:
-            self._set_up(equal, ranged)
+            self._set_up(program, equal, ranged)
         else:
             self._solver.update(c=program.cost)
         if self._solver.solve() != piqp.PIQP_SOLVED:
@@ -50,8 +50,8 @@ class Piqp(Backend):
         duals[equal], duals[ranged] = -result.y, result.z_l - result.z_u
         return np.array(result.x), duals
 
-    def _set_up(self, equal: Any, ranged: Any) -> None:
-        program, width = self._program, self.width
+    def _set_up(self, program: Program, equal: Any, ranged: Any) -> None:
+        width = self.width
         hessian = sparse.csr_array((width, width)) if program.hessian is None else program.hessian
         dense = hessian.nnz + program.matrix.nnz > 0.2 * width * (width + self.height)
         self._solver = piqp.DenseSolver() if dense else piqp.SparseSolver()

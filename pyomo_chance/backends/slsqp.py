@@ -40,7 +40,8 @@ class Slsqp(LocalSolver):
             return {"type": kind, "fun": values, "jac": jacobian}
 
         def watch(intermediate_result: Any) -> None:
-            if self.clock.expired or functions.has_stalled(intermediate_result.fun, tolerance):
+            has_stalled = functions.has_stalled(intermediate_result.fun, tolerance)
+            if has_stalled or functions.is_hopeless() or self.clock.expired:
                 raise StopIteration
 
         with warnings.catch_warnings():

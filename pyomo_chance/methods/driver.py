@@ -1,5 +1,9 @@
 """Runs one method on one problem, and judges what came of it."""
 
+import math
+from contextlib import nullcontext
+from typing import Any
+
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.clock import Stopped
 from pyomo_chance.methods.confidence import solve_with_confidence
@@ -13,14 +17,15 @@ def drive(method: Method, run: Run, start: Floats | None = None) -> Stop:
             return solve_with_confidence(run, lambda trial: drive(method, trial))
         if method.samples is not None and run.problem.laws:
             sample(run, method.samples)
-        if method.samples is not None or not run.problem.laws:
-            run.offer(start)
+        run.offer(start)
         stop = method.solve(run)
     except Stopped:
         return Stop.CLOCK
     except KeyboardInterrupt:
         run.clock.interrupt()
         return Stop.CLOCK
+    if stop is Stop.UNBOUNDED:
+        run.x, run.value, run.bound = None, math.inf, -math.inf
     if stop is Stop.INFEASIBLE and run.x is not None:  # within the tolerance, there is a point
         return Stop.FINISHED
     return Stop.CLOCK if stop is Stop.FINISHED and run.clock.expired else stop
@@ -32,3 +37,31 @@ def sample(run: Run, default: int) -> None:
     names = ", ".join(law.name for law in run.problem.laws)
     run.problem = run.problem.sampled(count, options["seed"], options["size_limit"])
     run.note(f"Drew {count:,} samples with seed {options['seed']} for {names}.")
+
+
+def thread_limit(threads: int | None) -> Any:
+    if threads is None:
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(threads)
+
+
+def termination_of(run: Run, stop: Stop) -> str:
+    """The name of one of Pyomo's TerminationConditions."""
+    is_exact = run.problem.is_exact
+    if stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):
+        if not is_exact:
+            run.note(
+                f"The approximation is {stop.value}, which proves nothing of the true problem."
+            )
+        return stop.value if is_exact else "noSolution"
+    if run.is_closed:
+        return "optimal" if is_exact else "feasible"
+    if stop is Stop.CLOCK:
+        return "userInterrupt" if run.clock.interrupted else "maxTimeLimit"
+    if stop is Stop.ITERATIONS:
+        return "maxIterations"
+    if run.x is None:
+        return "noSolution"
+    return "locallyOptimal" if stop is Stop.CONVERGED and is_exact else "feasible"

@@ -39,6 +39,8 @@ class SwapSearch:
         """Swaps until no swap that is tried improves."""
         last = self.restriction.solves + most_solves
         while outcome.solution.x is not None and not self.is_done(outcome):
+            if self.restriction.solves >= last:
+                break
             for neighbour in self._neighbours(outcome):
                 if _improves(neighbour, outcome):
                     outcome = self._fill(neighbour)

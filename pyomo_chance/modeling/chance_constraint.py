@@ -13,7 +13,7 @@ from pyomo.core.base.indexed_component import UnindexedComponent_set
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.distributions.labels import probability_vector
-from pyomo_chance.errors import ChanceError, logger
+from pyomo_chance.errors import ChanceError, logger, suggest
 from pyomo_chance.modeling.guard import Guard
 from pyomo_chance.modeling.level import Level, as_arguments, complement
 from pyomo_chance.modeling.random_param import with_rollback
@@ -220,6 +220,18 @@ def _weights(given: Any, scenarios: list[Any], name: str, block: Any) -> list[An
     if missing:
         raise ChanceError(f"{name}: weights= has no entry for the scenario {missing[0]!r}.")
     return [given[scenario] for scenario in scenarios]
+
+
+def members_of(model: Any, constraint: Any) -> list[ChanceConstraintData]:
+    """The active constraints that a component, one of its members or a name stands for."""
+    component = model.find_component(constraint) if isinstance(constraint, str) else constraint
+    active = chance_constraints(model)
+    members = [c for c in active if c is component or c.parent_component() is component]
+    if not members:
+        name = getattr(constraint, "name", constraint)
+        hint = suggest(name, [c.name for c in active]) if active else "The model has none."
+        raise ChanceError(f"{name} is no active ChanceConstraint of this model. {hint}")
+    return members
 
 
 def chance_constraints(model: Any, descend_into: Any = Block) -> list[ChanceConstraintData]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +15,10 @@ from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.compiler.model import CompiledModel, compile_for_solving
 from pyomo_chance.errors import logger
-from pyomo_chance.methods.driver import drive
+from pyomo_chance.methods.driver import drive, termination_of, thread_limit
+from pyomo_chance.methods.fit import require_fit
 from pyomo_chance.methods.options import COMMON_OPTIONS, nonnegative, resolve
-from pyomo_chance.methods.run import Method, Run, Stop
-from pyomo_chance.plugins.fit import require_fit
+from pyomo_chance.methods.run import Method, Run
 from pyomo_chance.plugins.report import ChanceResults, Printer
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.formulas import Estimate
@@ -61,11 +60,9 @@ def solve_model(
     if tee:
         run.listener = Printer()
     start = np.array([variable.value for variable in compiled.variables], dtype=float)
-    with clock.catching_ctrl_c(), _thread_limit(options["threads"]):
+    with clock.catching_ctrl_c(), thread_limit(options["threads"]):
         stop = drive(method, run, start if warmstart and np.isfinite(start).all() else None)
-    termination = _termination(run, stop)
-    if stop is Stop.UNBOUNDED:
-        run.x = None
+    termination = termination_of(run, stop)
     if run.x is None:
         logger.warning(
             f"{method.name} returns no point ({termination}), and the variables keep their "
@@ -77,37 +74,10 @@ def solve_model(
     return Outcome(compiled, None if run.x is None else run.x.tolist(), report)
 
 
-def _thread_limit(threads: int | None) -> Any:
-    if threads is None:
-        return nullcontext()
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(threads)
-
-
-def _termination(run: Run, stop: Stop) -> str:
-    is_exact = run.problem.is_exact
-    if stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):
-        if not is_exact:
-            run.note(
-                f"The approximation is {stop.value}, which proves nothing of the true problem."
-            )
-        return stop.value if is_exact else "noSolution"
-    if run.is_closed:
-        return "optimal" if is_exact else "feasible"
-    if stop is Stop.CLOCK:
-        return "userInterrupt" if run.clock.interrupted else "maxTimeLimit"
-    if stop is Stop.ITERATIONS:
-        return "maxIterations"
-    if run.x is None:
-        return "noSolution"
-    return "locallyOptimal" if stop is Stop.CONVERGED and is_exact else "feasible"
-
-
 def _report(method: Method, compiled: CompiledModel, run: Run, termination: str) -> ChanceResults:
     problem, x, seed = run.problem, run.x, run.options["seed"]
     bound = min(run.bound, run.value)
-    has_bound = math.isfinite(bound) and termination != "unbounded" and not problem.is_restricted
+    has_bound = math.isfinite(bound) and not problem.is_restricted
     chances = compiled.chances_in_order()
 
     def estimates() -> list[tuple[str, float, Estimate, float | None]]:

@@ -17,7 +17,7 @@ from pyomo_chance.arrays import Floats, Ints, stacked
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Cone, Program
 from pyomo_chance.problem.smooth_probability import STANDARD, GaussianRows
-from pyomo_chance.tightening.box import box_maxima, propagated
+from pyomo_chance.tightening.box import box_maxima, one_sided, propagated
 
 # Beyond this, Phi is one or zero to twelve digits.
 _FAR = 7.1
@@ -63,6 +63,9 @@ class Relaxation:
         box = propagated(replace(base, integer=problem.base.integer))
         for constraint in (c for c in constraints if len(c.random)):
             self.groups.append((self._add_components(constraint, box), 1 - constraint.chance.risk))
+        matrix, limits = one_sided(base)
+        budgets = np.flatnonzero((matrix < 0).sum(axis=1) == 0)
+        self._budget_rows = list(zip(matrix[budgets].toarray(), limits[budgets]))
         count = len(self.components)
         self.base = base.with_columns(4 * count, -np.inf, np.inf)
         lower = np.append(box.lower, np.tile([-np.inf, 0.0, 0.0, -np.inf], count))
@@ -113,8 +116,9 @@ class Relaxation:
             for slope, offset in _lines_above_phi(low, high):
                 rows.append((self._row(None, {c.y: 1.0, c.z: -slope}), -np.inf, offset))
             cones.append(norm)
-            if low < 0 and (cap := self._cap_cone(c, box)) is not None:
-                cones.append(cap)
+            if low < 0:
+                cones += filter(None, [self._cap_cone(c, box)])
+                rows += self._cap_planes(c, box)
         for group, required in self.groups:
             rows.append((self._row(None, {c.y: c.weight for c in group}), required - 1e-11, np.inf))
         program = replace(self.base, lower=lower, upper=upper, cones=tuple(cones))
@@ -139,6 +143,27 @@ class Relaxation:
         largest = eigenvalues.max(initial=0.0)
         root = np.sqrt(largest - eigenvalues)[:, None] * vectors.T * sizes[free]
         return free, largest * sizes[free] ** 2, root
+
+    def _cap_planes(self, c: Component, box: Box) -> list[tuple[Floats, float, float]]:
+        """s is convex, so it lies below the plane through its values at a simplex's corners. A
+        budget row cuts one off at the box's lowest corner; without one, its edges are endless."""
+        corner = box.lower[: self.width]
+        used = c.spread[:, :-1].any(axis=0)
+        if not np.isfinite(corner[used]).all():
+            return []
+        corner = np.where(used, corner, 0.0)
+        loadings, edges = c.spread @ np.append(corner, 1.0), c.spread[:, :-1]
+        height = float(np.linalg.norm(loadings))
+        slopes = np.linalg.norm(edges, axis=0)
+        for row, limit in self._budget_rows:
+            room = limit - row[row != 0] @ box.lower[: self.width][row != 0]
+            if np.all(row[used] > 0) and 0 < room < np.inf:
+                lengths = room / np.where(used, row, 1.0)
+                rises = np.linalg.norm(loadings[:, None] + edges * lengths, axis=0) - height
+                slopes = np.where(used, rises / lengths, 0.0)
+                break
+        row = self._row(np.append(-slopes, 0.0), {c.s: 1.0})
+        return [(row, -np.inf, height - slopes @ corner)]
 
     def _cap_cone(self, c: Component, box: Box) -> Cone | None:
         """s^2 <= the secant of w^2, plus a concave function that meets |across|^2 at the box's

@@ -17,6 +17,8 @@ from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.smooth_probability import STANDARD
 
 _SAFETY = 1e-7  # by which a bound from a solver is loosened
+# After so many nodes, it pays to tighten every side of a box.
+_EASY_NODES = 24
 
 
 class Search:
@@ -26,6 +28,7 @@ class Search:
         self._order = itertools.count()
         self._open = [(-math.inf, next(self._order), self._relaxation.root)]
         self._settled = math.inf  # the least bound of the boxes that were let go
+        self._is_hard = False
         self._risk = min((law.risk for law in run.problem.laws), default=1.0)
 
     def solve(self) -> Stop:
@@ -37,6 +40,7 @@ class Search:
                 break
             if node > (run.options["max_iterations"] or math.inf):
                 return Stop.ITERATIONS
+            self._is_hard = node > _EASY_NODES
             bound, _, box = heapq.heappop(self._open)
             is_round = node & (node - 1) == 0
             self._visit(bound, box, seeks_point=is_round)
@@ -150,10 +154,12 @@ class Search:
         for c in relaxation.components:
             low = box.lower[c.z]
             if low > -np.inf:
-                sides.append((c.s, 1.0))
+                sides += [(c.s, 1.0)] + [(c.z, 1.0), (c.z, -1.0), (c.s, -1.0)] * self._is_hard
             if low < 0:
                 free = relaxation.curvature(c, box)[0]
-                wide = free[(box.upper - box.lower)[free] > 1e5].tolist()
+                wide = free[
+                    (box.upper - box.lower)[free] > (1e-4 if self._is_hard else 1e5)
+                ].tolist()
                 sides += [(column, sign) for column in (c.w, *wide) for sign in (1.0, -1.0)]
                 sides += [(c.s, -1.0)] * int(low > -np.inf)
         return list(dict.fromkeys(sides))
