@@ -43,7 +43,12 @@ def stacked(matrices: Sequence[Any], width: int) -> Matrix:
         return sparse.csr_array((0, width))
     if len(matrices) == 1:
         return widened(matrices[0], width)
-    return sparse.vstack([widened(matrix, width) for matrix in matrices], format="csr")
+    # By hand, since SciPy's checks take longer than an NLP solver's small Jacobians do.
+    blocks = [m if isinstance(m, sparse.csr_array) else widened(m, width) for m in matrices]
+    indptr = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)]).cumsum()
+    data = np.concatenate([block.data for block in blocks])
+    indices = np.concatenate([block.indices for block in blocks])
+    return sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, width))
 
 
 def entry_rows(matrix: Matrix) -> Ints:

@@ -81,6 +81,15 @@ def test_a_joint_constraint_under_moments_claims_no_bound():
         solve(m, "ccp")
 
 
+def test_independent_right_hand_sides_need_no_sample():
+    m = variables(3)
+    m.d = RandomParam(range(3), distribution=stats.expon(scale=2))
+    m.c = ChanceConstraint(expr=[m.x[k] >= m.d[k] for k in m.x], probability=0.9)
+    result = solve(m, "ccp")
+    assert (result.termination, result.samples) == ("optimal", None)
+    assert result.objective == pytest.approx(3 * stats.expon(scale=2).ppf(0.9 ** (1 / 3)), rel=1e-4)
+
+
 def test_integers_under_a_cone():
     m = variables(2, domain=pyo.NonNegativeIntegers)
     m.a = RandomParam([0, 1], distribution=Normal([3, 2.5], std=[1, 0.5]))

@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracle import Instance, lower_and_solve, seeds
 
+from pyomo_chance.formulations.catalog import FORMULATIONS
+
 EXACT = [("ccp.bigm", {}), ("ccp.bigm", {"strengthen": False}), ("ccp.hull", {})]
 
 
@@ -25,6 +27,21 @@ def test_exact_forms_match_enumeration(seed):
         m = instance.model(scenario_indexed=seed % 3 == 0)
         assert same(lower_and_solve(m, name, **options), expected), name
         assert expected is None or instance.is_feasible(m)
+
+
+@pytest.mark.parametrize(
+    "formulation", [f for f in FORMULATIONS if f.uses_scenarios], ids=lambda f: f.name
+)
+def test_every_registered_form_is_of_the_kind_that_it_declares(formulation):
+    solved = 0
+    for seed in range(100, 112):
+        instance = Instance.random(seed, fixed_coefficients=True)  # which all forms take
+        m, expected = instance.model(), instance.optimum()
+        value = lower_and_solve(m, formulation.name, "ccp")
+        assert formulation.kind == "safe" or same(value, expected)
+        assert value is None or instance.is_feasible(m)
+        solved += value is not None
+    assert solved >= 3
 
 
 @pytest.mark.parametrize("seed", range(30))

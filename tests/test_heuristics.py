@@ -138,6 +138,9 @@ def test_published_portfolio(public_data):
     assert 1e4 * solve(m, "ccp_adm").objective < 1.015 * 0.950165
 
 
-def test_the_published_network_has_its_size(public_data):
-    network = network_design.read(public_data / "network" / "r04-7-16.ndp")
-    assert (network.arcs.shape, network.demands.shape) == ((60, 4), (16, 10))
+def test_the_network_model_needs_the_cheapest_arcs_that_carry_nine_of_ten_demands():
+    arcs = np.array([[0, 1, 10, 5], [1, 2, 10, 5], [0, 2, 9, 7], [2, 0, 50, 1]])
+    demands = np.arange(1.0, 11.0)[:, None]
+    network = network_design.Network(arcs, np.array([[0, 2]]), np.full(10, 0.1), demands)
+    assert solve(network_design.build(network), "ccp").objective == 7
+    assert solve(network_design.build(network, risk=0), "ccp").objective == 10

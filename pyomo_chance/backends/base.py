@@ -24,6 +24,7 @@ class Status(Enum):
     LOCAL = "local"  # a stationary or inexact point, with no bound
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"  # from `solve`, this also means feasible
+    DIVERGED = "diverged"  # a local solver's sign of unboundedness, which proves nothing
     STOPPED = "stopped"  # by the clock
     FAILED = "failed"
 

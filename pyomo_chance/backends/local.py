@@ -16,7 +16,8 @@ from pyomo_chance.problem.program import Cone, Program
 
 # A point counts as feasible here if no scaled row is violated by more.
 _FEASIBLE = 1e-7
-_PATIENCE = 40
+_PATIENCE = 30
+_DIVERGED = 1e10
 
 
 class Functions:
@@ -120,10 +121,12 @@ class LocalSolver(WithoutFarBounds):
         with np.errstate(all="ignore"):
             x, multipliers = self._minimize(functions, point, max(gap, 1e-9))
             x = np.clip(x, program.lower, program.upper)
+            if np.abs(x).max() > _DIVERGED and multipliers is None:
+                return Solution(Status.STOPPED if self.clock.expired else Status.DIVERGED)
             if self.steps is None and (multipliers is None or not functions.is_feasible(x)):
                 x = x if functions.best is None and multipliers is not None else functions.best
         status = Status.STOPPED if self.clock.expired else Status.LOCAL
-        if x is None or not np.abs(x).max() < 1e15:
+        if x is None or not np.abs(x).max() < 1e18:
             return Solution(Status.STOPPED if self.clock.expired else Status.FAILED)
         self._previous = x
         if multipliers is None:

@@ -54,8 +54,7 @@ class LazyProgram:
             for part in self.separators:
                 part.prepare(self.backend, start)
         solution = self._rounds(step, start)
-        # A local solver cannot tell an unbounded program from one that it fails on.
-        if solution.status in (Status.UNBOUNDED, Status.FAILED):
+        if solution.status in (Status.UNBOUNDED, Status.DIVERGED):
             solution = self._close_in(step, start)
         return solution
 
@@ -100,9 +99,9 @@ class LazyProgram:
             if boxed.status is Status.FAILED:
                 return boxed
             solution = self._rounds(step)
-            if solution.status not in (Status.UNBOUNDED, Status.FAILED):
+            if solution.status not in (Status.UNBOUNDED, Status.DIVERGED):
                 return solution
-        if solution.status is Status.FAILED:
+        if solution.status is Status.DIVERGED:
             return solution
         for part in self.separators:
             part.complete(self.backend)

@@ -21,6 +21,8 @@ from pyomo_chance.problem import needs
 
 # Epsilon halves unless an iteration gains this share of what the last one did.
 _SLOW = 0.75
+# After so many small gains in a row, the polish gets further than more of them would.
+_CRAWL = 7
 _BACKTRACKING = (1.0, 1 - 1e-6, 1 - 1e-4, 0.99, 0.9, *0.5 ** np.arange(1, 12))
 _FIRST_PHASE_ITERATIONS = 150
 
@@ -73,11 +75,11 @@ def _cvar_start(run: Run, parts: list[Approximation], x: Floats) -> Floats | Non
 def _epsilon_start(run: Run, parts: list[Approximation], x: Floats) -> Floats | None:
     """The paper's x_epsilon: the subproblem with no tangent."""
     step = Step(run, parts, x)
-    for _ in range(1 if run.options["epsilon"] else 4):
+    for _ in range(1 if run.options["epsilon"] else 3):
         if (found := _if_feasible(run, step.solve(x, with_tangents=False))) is not None:
             return found
         for part in parts:
-            part.epsilon /= 1 if run.options["epsilon"] else 4
+            part.epsilon /= 1 if run.options["epsilon"] else 8
     return None
 
 
@@ -112,7 +114,7 @@ def _first_phase(run: Run, parts: list[Approximation], x: Floats) -> Floats:
 def _iterate(run: Run, parts: list[Approximation], x: Floats) -> Stop:
     """Algorithm SCA. A smaller epsilon allows more points, so x stays feasible as it shrinks."""
     base, step = run.problem.base, Step(run, parts, x)
-    shrinks, gain, idle = run.options["epsilon"] is None, np.inf, 0
+    shrinks, gain, idle, slow = run.options["epsilon"] is None, np.inf, 0, 0
     first_value = value = base.objective(x)
     for iteration in range(1, run.options["max_iterations"] + 1):
         x = _checked_step(run, parts, x, step.solve(x))
@@ -120,9 +122,11 @@ def _iterate(run: Run, parts: list[Approximation], x: Floats) -> Stop:
         run.offer(x)
         epsilon = parts[0].epsilon if parts else 0.0
         run.log("sca", iteration=iteration, objective=run.problem.sign * value, epsilon=epsilon)
-        negligible = run.options["tolerance"] * max(abs(value), first_value - value)
+        size = max(abs(value), first_value - value, np.abs(base.gradient(x)).max(initial=0.0) / 5)
+        negligible = run.options["tolerance"] * size
         idle = idle + 1 if gain <= negligible else 0
-        if idle == 1 + shrinks or run.is_closed:
+        slow = slow + 1 if gain <= 20 * negligible else 0
+        if idle == 1 + shrinks or slow == _CRAWL or run.is_closed:
             return Stop.FINISHED if step.has_failed else Stop.CONVERGED
         if shrinks and (idle or gain < _SLOW * last_gain):
             for part in parts:

@@ -12,12 +12,15 @@ from pyomo_chance.methods.automatic.deterministic import solve_deterministic
 from pyomo_chance.methods.automatic.linear_rows import solve_linear_rows
 from pyomo_chance.methods.cvar import solve_cvar
 from pyomo_chance.methods.driver import sample
+from pyomo_chance.methods.efficient_points import EFFICIENT_POINTS
+from pyomo_chance.methods.efficient_points.laws import standardized
 from pyomo_chance.methods.mixing import random_right_hand_sides, solve_by_mixing
 from pyomo_chance.methods.mixture import MIXTURE
 from pyomo_chance.methods.nlp import NLP, LocalSearch
 from pyomo_chance.methods.run import Method, Run, Stop
 from pyomo_chance.methods.sca import SCA
 from pyomo_chance.problem import needs
+from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.right_hand_sides import split_scenarios
 
 _SAMPLES = 10_000
@@ -29,13 +32,12 @@ def solve_automatically(run: Run) -> Stop:
     apply_closed_forms(run)
     if run.problem.laws:
         names = listed([law.name for law in run.problem.laws])
-        for method in (MIXTURE, NLP):
-            if needs.unmet(method.needs, run.problem) is None:
-                run.note(f"{names}: a formula gives the probability, so {method.name}.")
-                stop = _delegate(run, method)
-                if method is NLP:
-                    LocalSearch(run).raise_bound()
-                return stop
+        if (method := _on_formulas(run.problem)) is not None:
+            run.note(f"{names}: a formula gives the probability, so {method.name}.")
+            stop = _delegate(run, method)
+            if method is NLP:
+                LocalSearch(run).raise_bound()
+            return stop
         run.note(f"{names}: no exact method fits, so a sample.")
         sample(run, _SAMPLES)
         apply_closed_forms(run)
@@ -54,6 +56,16 @@ def solve_automatically(run: Run) -> Stop:
         return _solve_nonlinear_with_integers(run)
     run.note("The model is nonlinear, so sequential convex approximation.")
     return _delegate(run, SCA)
+
+
+def _on_formulas(problem: Problem) -> Method | None:
+    for method in (MIXTURE, NLP):
+        if needs.unmet(method.needs, problem) is None:
+            return method
+    is_convex = not (problem.chances or problem.base.has_integers)
+    if is_convex and needs.unmet(EFFICIENT_POINTS.needs, problem) is None:
+        return EFFICIENT_POINTS if all(map(standardized, problem.laws)) else None
+    return None
 
 
 def _delegate(run: Run, method: Method) -> Stop:

@@ -1,0 +1,57 @@
+"""The examples in the README, the docs and models/ run, and the folders keep their order."""
+
+import ast
+import importlib
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+from models import portfolio
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted(path.stem for path in (ROOT / "models").glob("[a-z]*.py"))
+LAYERS = "distributions problem modeling compiler backends tightening formulations bounds methods analysis plugins".split()  # noqa: SIM905
+
+
+def code_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    portfolio.generate(6, 100).to_csv("returns.csv")
+    scope = {"__name__": "example"}
+    for block in code_of(page):
+        exec(compile(block, str(page), "exec"), scope)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), flags=re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], anchor
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_a_model_runs_as_a_script(name, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name])
+    importlib.import_module(f"models.{name}").main()
+    printed = capsys.readouterr().out
+    assert re.search(r"\d", printed)
+
+
+def test_each_folder_imports_only_from_those_below_it():
+    for rank, layer in enumerate(LAYERS):
+        for path in (ROOT / "pyomo_chance" / layer).rglob("*.py"):
+            nodes = ast.walk(ast.parse(path.read_text()))
+            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+            used = {name.split(".")[1] for name in modules if name.startswith("pyomo_chance.")}
+            assert not used & set(LAYERS[rank + 1 :]), path
