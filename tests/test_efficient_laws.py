@@ -6,6 +6,7 @@ import pytest
 from oracle import solve
 from scipy import optimize, stats
 
+from models import cash_matching
 from pyomo_chance import ChanceConstraint, Normal, RandomParam, Scenarios
 
 NAME = "ccp_efficient_points"
@@ -111,3 +112,43 @@ def test_a_curved_cost_needs_a_mean_of_points(method):
         tol=1e-9,
     )
     assert_optimal(solve(m, NAME, method=method), best.fun)
+
+
+@both_methods
+def test_correlated_normals_match_the_published_value(method):
+    m = covering(Normal([0, 0], [[1, 0.5], [0.5, 1]]), [1, 1])
+    assert_optimal(solve(m, NAME, method=method), 3.153979, rel=1e-5)
+
+
+@both_methods
+@pytest.mark.parametrize("correlation", [0.3, 0.95])
+def test_one_factor_normals_match_an_integral(method, correlation):
+    nodes, weights = np.polynomial.hermite_e.hermegauss(150)
+
+    def margin(x):
+        given = (x[:, None] - np.sqrt(correlation) * nodes) / np.sqrt(1 - correlation)
+        return stats.norm.cdf(given).prod(axis=0) @ weights / weights.sum() - 0.9
+
+    costs = np.array([1, 2, 9.0])
+    rows = {"type": "ineq", "fun": margin}
+    best = optimize.minimize(costs.__matmul__, np.full(3, 2.0), constraints=rows, tol=1e-10)
+    m = covering(Normal(np.zeros(3), correlation + (1 - correlation) * np.eye(3)), costs)
+    assert_optimal(solve(m, NAME, method=method), best.fun)
+
+
+@both_methods
+def test_a_singular_covariance_with_twin_opposite_and_certain_rows(method):
+    m = covering(Normal([0, 0, 0, 7], np.outer([1, 2, -1, 0], [1, 2, -1, 0])), [1, 1, 3, 1])
+    assert_optimal(solve(m, NAME, method=method), 6 * stats.norm.ppf(0.95) + 7)
+
+
+def test_cash_matching_under_the_normal_law_holds_on_fresh_draws():
+    reports = []
+    for method in ("primal", "dual"):
+        law = cash_matching.liabilities(scenarios=None)
+        m = cash_matching.build(cash_matching.generate(12, periods=3), law, capital=8e6)
+        reports.append(solve(m, NAME, method=method))
+        due = np.random.default_rng(0).normal(2e6, 1e5, (200_000, 4)).cumsum(axis=1)
+        covered = (due <= list(m.cash.extract_values().values())).all(axis=1)
+        assert covered.mean() == pytest.approx(0.95, abs=0.002)
+    assert_optimal(reports[0], reports[1].objective)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Matrix
-from pyomo_chance.backends.base import Solution, Status
+from pyomo_chance.backends.base import Backend, Solution, Status
 from pyomo_chance.methods.relaxation import tangent_bound
 from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.program import Program
@@ -39,6 +39,15 @@ class Levels:
         if solution.duals is None:
             return np.zeros(len(self._rows))
         return np.maximum(solution.duals[self._rows], 0.0)
+
+
+def solve_locally(backend: Backend, start: Floats) -> Solution:
+    """A local solver that stalls often gets through with a fresh Hessian, or from elsewhere."""
+    solution = backend.solve(start)
+    if solution.duals is None and solution.status in (Status.LOCAL, Status.FAILED):
+        again = backend.solve(backend.program.inner_point if solution.x is None else solution.x)
+        return solution if again.x is None else again
+    return solution
 
 
 def proven_bound(run: Run, program: Program, solution: Solution, is_convex: bool) -> float:

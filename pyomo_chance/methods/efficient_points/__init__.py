@@ -61,15 +61,12 @@ def _verdict(hull: Hull, stop: Stop) -> Stop:
             "The model is not known to be convex, so there is no bound. If it is convex, set "
             "assume_convex."
         )
+    is_finite = not run.problem.laws and not run.problem.is_sampled
+    remedy = " The solver ccp and the transformation ccp.mixing are exact." if is_finite else ""
     if run.x is None:
-        run.note(
-            "No efficient point that was found can be reached. The solver ccp or the "
-            "transformation ccp.mixing settles whether there is a solution."
-        )
+        run.note(f"No x was found that reaches one of the efficient points.{remedy}")
     elif stop is Stop.CONVERGED and hull.is_convex:
-        run.note(
-            "A gap to the convex hull's bound remains. The solver ccp or ccp.mixing closes it."
-        )
+        run.note(f"A gap remains between the point and the convex hull's bound.{remedy}")
     return stop if stop is Stop.ITERATIONS else Stop.FINISHED
 
 

@@ -20,7 +20,9 @@ from pyomo_chance.methods.run import Stop
 _RADIUS = 0.1
 # After so many widenings, it is checked that the hull problem has an optimum at all.
 _SUSPICIOUS = 6
-_MOST_WIDENINGS = 500
+_MOST_WIDENINGS, _MOST_DOUBTS = 500, 5
+# On a nonlinear model a bound takes a solve of its own, after every so many iterations.
+_BETWEEN_BOUNDS = 5
 
 
 def solve_dual(hull: Hull, recovery: Recovery, x: Floats | None, prices: Floats) -> Stop:
@@ -46,7 +48,7 @@ class _Dual:
             self.cuts = Cuts(hull, x, prices, _first_radius(hull, x, prices))
         self.cuts.add_x(x)
         self.epsilon = hull.epsilon(hull.region.objective(x), self.prices)
-        self.widenings = 0
+        self.widenings = self._doubts = 0
         self._hint: tuple[float, Floats, Floats] | None = None
         # The dual function's greatest value so far, where it was, and a bound on d there.
         self.best, self.best_prices, self.best_least = -math.inf, prices, -math.inf
@@ -56,9 +58,10 @@ class _Dual:
         while not hull.is_out_of_iterations:
             if not self._evaluate():
                 return hull.give_up()
+            if not hull.region.is_linear and hull.iterations % _BETWEEN_BOUNDS == 0:
+                self._certify()
             estimate = self._next_estimate()
-            figures = {"points": len(hull.points), "widenings": self.widenings}
-            self.run.log("dual", **figures)
+            self.run.log("dual", points=len(hull.points), widenings=self.widenings)
             if isinstance(estimate, Stop):
                 return estimate
             self.prices = self._next_prices(estimate)
@@ -130,10 +133,14 @@ class _Dual:
         if estimate.value - self.run.bound > self.epsilon:
             self._certify()
         is_open = estimate.value - self.run.bound > 2 * self.epsilon
-        if not (is_open and self.lagrangian.widen_for(estimate.x)):
-            return Stop.CONVERGED
-        self.best = -math.inf  # it was the value over a smaller box
-        return self._count_widening() or estimate
+        if is_open and self.lagrangian.widen_for(estimate.x):
+            self.best = -math.inf  # it was the value over a smaller box
+            return self._count_widening() or estimate
+        if is_open and self.hull.is_convex and self._doubts < _MOST_DOUBTS:
+            self.best = -math.inf  # a local solver that stopped short has overstated it
+            self._doubts += 1
+            return estimate
+        return Stop.CONVERGED
 
     def _widen(self, rows: Mask) -> Stop | None:
         self.cuts.widen(rows)
@@ -163,10 +170,12 @@ class _Dual:
 
 
 def _first_radius(hull: Hull, x: Floats, prices: Floats) -> Floats:
-    """Where all multipliers are zero, the objective's slope over the rows' suggests a size."""
+    """Where the multipliers all but vanish, the objective's slope nearby suggests a size."""
+    region, steepest = hull.region, row_maxima(hull.matrix, np.abs(hull.matrix.data))
+    steps = hull.units / np.where(steepest > 0, steepest, np.inf)  # in x, for a unit of each row
+    nearby = np.clip(x + steps.max(), region.lower, region.upper)
+    slopes = np.abs([region.gradient(x), region.gradient(nearby)])
+    guess = slopes[np.isfinite(slopes)].max(initial=0.0) * steps.max() or 1.0
     worth = prices * hull.units
-    if not worth.any():
-        steepest = row_maxima(hull.matrix, np.abs(hull.matrix.data))
-        slope = np.abs(hull.region.gradient(x)).max(initial=0.0) or 1.0
-        worth = slope * hull.units / np.where(steepest > 0, steepest, 1.0)
-    return _RADIUS * np.maximum(worth, worth.mean()) / hull.units
+    typical = worth.mean() if worth.max() > 1e-6 * guess else guess
+    return _RADIUS * np.maximum(worth, typical) / hull.units

@@ -44,6 +44,7 @@ class Hull:
         self.x: Floats | None = None
         self.weights = np.zeros(0)
         self.iterations = 0
+        self.floor_bound = -np.inf
 
     @staticmethod
     def joined(parts: Sequence[Any]) -> Floats:
@@ -61,6 +62,9 @@ class Hull:
 
     def epsilon(self, value: float, prices: Floats) -> float:
         return self.tolerance * abs(value) + 1e-10 * float(prices @ (self.units + abs(self.floor)))
+
+    def is_solved_by(self, value: float) -> bool:
+        return value - self.run.bound <= self.tolerance * abs(value)
 
     @property
     def is_out_of_iterations(self) -> bool:
@@ -87,7 +91,8 @@ class Hull:
         solution = levels.solve(self.floor)
         self.run.clock.check()
         if solution.x is not None:
-            self.run.raise_bound(self.bound_of(levels.program, solution))
+            self.floor_bound = self.bound_of(levels.program, solution)
+            self.run.raise_bound(self.floor_bound)
             self.start = None if self.start is None else solution.x
         return solution, levels.multipliers(solution)
 

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Backend, Status
 from pyomo_chance.methods.efficient_points.hull import Hull
+from pyomo_chance.methods.levels import solve_locally
 from pyomo_chance.problem.program import Program
 
 # The box around x starts at this many times the size of its centre, and grows by this factor.
@@ -35,7 +36,7 @@ class Lagrangian:
         # At a tie, rounding alone must not make a direction look profitable.
         cost[np.abs(cost) <= 1e-11 * (np.abs(region.cost) + prices @ abs(matrix))] = 0.0
         if not region.is_linear:
-            return Response(self._backend("boxed", cost).solve(self._centre).x)
+            return Response(solve_locally(self._backend("boxed", cost), self._centre).x)
         solution = self._backend("whole", cost).solve()
         if solution.status is not Status.UNBOUNDED:
             return Response(solution.x, bound=solution.bound)

@@ -76,7 +76,7 @@ class Marginals(Standardized):
             (high - self._middle) / self._width, (self._middle - low) / self._width
         )
 
-    def log_cdf(self, z: Floats) -> tuple[float, Floats]:
+    def log_cdf_and_gradient(self, z: Floats) -> tuple[float, Floats]:
         up, down = self._sides(z, np.inf, np.inf)
         high, low = self._middle + self._width * up, self._middle - self._width * down
         outside, at_low = self._each("sf", high), np.zeros(len(low))

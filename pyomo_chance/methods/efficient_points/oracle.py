@@ -24,7 +24,7 @@ class Oracle(ABC):
         if not weights.any():  # every point is as good, so take a balanced one
             return self._cheapest(np.sign(self.spread), np.inf)[0], least
         point, excess = self._cheapest(weights / weights.max(), slack / weights.max())
-        return point, min(least + weights.max() * max(excess, 0.0), float(prices @ point))
+        return point, float(min(least + weights.max() * max(excess, 0.0), prices @ point))
 
     @abstractmethod
     def _cheapest(self, weights: Floats, slack: float) -> tuple[Floats, float]:

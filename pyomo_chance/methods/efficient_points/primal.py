@@ -6,6 +6,7 @@ from pyomo_chance.arrays import Floats, stacked
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.methods.efficient_points.hull import Hull
 from pyomo_chance.methods.efficient_points.recovery import Recovery
+from pyomo_chance.methods.levels import solve_locally
 from pyomo_chance.methods.run import Stop
 
 # In the rows' units: the room that ends the search for a start, and the lack that proves none.
@@ -27,21 +28,29 @@ class Master:
         program = program.with_rows(rows, hull.floor, np.inf)
         program = program.with_rows(np.zeros((1, program.width)), 1.0, 1.0)
         self._backend = hull.run.backends.open(program)
-        self._start = hull.start
+        self._start = None if hull.start is None else np.pad(hull.start, (0, int(elastic)))
+        self._scales = np.zeros(0)  # keep a far point's column from dwarfing the others
 
     def solve(self) -> Solution:
         hull, backend = self._hull, self._backend
-        new = hull.points[backend.width - self._width :]
-        if count := len(new):
-            entries = [np.zeros((count, self._height)), hull.floor - new, np.ones((count, 1))]
-            backend.add_columns(np.zeros(count), 0.0, np.inf, np.hstack(entries))
-        solution = backend.solve(self._start)
-        self._start = None  # a local solver goes on from where it was
+        steps = hull.points[len(self._scales) :] - hull.floor
+        if count := len(steps):
+            scales = 1 / np.abs(steps / hull.units).max(axis=1, initial=1.0)
+            entries = np.hstack([np.zeros((count, self._height)), -steps, np.ones((count, 1))])
+            backend.add_columns(np.zeros(count), 0.0, np.inf, scales[:, None] * entries)
+            self._scales = np.append(self._scales, scales)
+        if self._start is None:
+            solution = backend.solve()
+        else:
+            solution = solve_locally(
+                backend, np.pad(self._start, (0, backend.width - len(self._start)))
+            )
+            self._start = self._start if solution.x is None else solution.x
         hull.run.clock.check()
         return solution
 
     def weights(self, x: Floats) -> Floats:
-        return np.maximum(x[self._width :], 0.0)
+        return np.maximum(x[self._width :], 0.0) * self._scales
 
     def generate(
         self, solution: Solution, epsilon: float | None = None
@@ -53,8 +62,7 @@ class Master:
         epsilon = epsilon or hull.epsilon(solution.value, prices)
         known, count = (hull.points @ prices).min(), len(hull.points)
         point, least = hull.price(prices, epsilon / 2)
-        hull.iterations += 1
-        bound = hull.bound_of(self._backend.program, solution) - max(known - least, 0.0)
+        bound = hull.bound_of(self._backend.program, solution) - max(float(known) - least, 0.0)
         improves = len(hull.points) > count and prices @ point < known - epsilon / 2
         return point if improves else None, bound
 
@@ -79,7 +87,8 @@ def _make_room(hull: Hull) -> Stop | None:
         solution = elastic.solve()
         if solution.duals is None or solution.value < -_ROOM:
             return Stop.INFEASIBLE if solution.status is Status.INFEASIBLE else None
-        point, bound = elastic.generate(solution, _ROOM / 10)
+        hull.iterations += 1
+        point, bound = elastic.generate(solution, max(solution.value, _ROOM) / 10)
         hull.run.log("start", points=len(hull.points), shortfall=solution.value)
         if bound > _LACK:
             return Stop.INFEASIBLE
@@ -100,7 +109,9 @@ def solve_primal(hull: Hull, recovery: Recovery, x: Floats | None, prices: Float
     """`x` and `prices` solve the relaxation at the floor, unless that has no optimum."""
     run = hull.run
     epsilon = hull.epsilon(0.0 if x is None else hull.region.objective(x), prices)
-    recovery.follow(hull.price(prices, epsilon / 2)[0])
+    first, least = hull.price(prices, epsilon / 2)
+    run.raise_bound(hull.floor_bound + least - float(prices @ hull.floor))
+    recovery.follow(first)
     master = Master(hull)
     solution = first_solution(hull, master)
     if isinstance(solution, Stop):
@@ -111,12 +122,15 @@ def solve_primal(hull: Hull, recovery: Recovery, x: Floats | None, prices: Float
             break
         if hull.is_out_of_iterations:
             return Stop.ITERATIONS
-        point, bound = master.generate(solution)
-        run.raise_bound(bound)
+        hull.iterations += 1
+        point = None
+        if not hull.is_solved_by(solution.value):
+            point, bound = master.generate(solution)
+            run.raise_bound(bound)
         if point is not None:
             recovery.follow(point)
         run.log("primal", points=len(hull.points), hull=run.problem.sign * solution.value)
-        if point is None or solution.value - run.bound <= hull.tolerance * abs(solution.value):
+        if point is None or hull.is_solved_by(solution.value):
             return Stop.CONVERGED
         solution = master.solve()
     return hull.give_up()

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from pyomo_chance.problem.program import Program
 
 # No coordinate goes beyond a quantile so high that, together, they leave this share of the risk.
 _NEGLIGIBLE = 1e-7
-_NEWTON_STEPS = 20
+_NEWTON_STEPS = 15
 
 
 class Standardized(ABC):
@@ -27,14 +28,22 @@ class Standardized(ABC):
     scale: Floats
     coordinate: Ints
     size: int
+    has_curvature = False
 
     @abstractmethod
     def quantiles(self, tails: Floats) -> Floats:
         """For each coordinate, the least z with P(X > z) <= tail."""
 
     @abstractmethod
-    def log_cdf(self, z: Floats) -> tuple[float, Floats]:
+    def log_cdf_and_gradient(self, z: Floats) -> tuple[float, Floats]:
         """log P(X <= z), which is concave, and its gradient."""
+
+    def log_cdf(self, z: Floats) -> float:
+        return self.log_cdf_and_gradient(z)[0]
+
+    def curvature(self, z: Floats, gradient: Floats) -> Floats:
+        """Roughly the Hessian of P(X <= z), given its gradient; only if `has_curvature`."""
+        raise NotImplementedError
 
     def rows_at(self, z: Floats) -> Floats:
         random, rows = self.scale > 0, self.centre.copy()
@@ -47,6 +56,7 @@ class SmoothOracle(Oracle):
 
     def __init__(self, law: Standardized, risk: float, backends: Backends) -> None:
         self._law, self._risk, self._backends = law, risk, backends
+        self._last: Floats | None = None
         self._low = law.quantiles(np.full(law.size, risk))
         self.floor, self.spread = law.rows_at(self._low), np.zeros(len(law.scale))
         if law.size > 1 and risk > 0:
@@ -56,60 +66,140 @@ class SmoothOracle(Oracle):
     def _cheapest(self, weights: Floats, slack: float) -> tuple[Floats, float]:
         law, random = self._law, self._law.scale > 0
         weights = sums_by(law.coordinate[random], weights[random], law.size)
-        priced = weights > 1e-9 * weights.max()
-        # Boole's inequality puts this point in Z. A coordinate without a price stays at the top.
-        start = np.minimum(law.quantiles(self._risk * weights / weights.sum()), self._high)
-        start = np.where(priced, start, self._high)
-        z, value, slopes = self._onto_boundary(start, priced)
-        bound = self._bound(weights, z, value, slopes)
-        if priced.sum() > 1 and weights @ (z - self._low) - bound > slack:
-            z, value, slopes = self._onto_boundary(self._minimize(weights, z, priced), priced)
-            bound = max(bound, self._bound(weights, z, value, slopes))
-        return law.rows_at(z), bound
+        search = _Search(law, self._risk, (self._low, self._high), weights, slack, self._backends)
+        self._last = search.solve(self._last)
+        return law.rows_at(self._last), search.bound
+
+
+class _Search:
+    """One call of the oracle. Gradients are dear, so it ends once the tangents prove enough."""
+
+    def __init__(
+        self,
+        law: Standardized,
+        risk: float,
+        box: tuple[Floats, Floats],
+        weights: Floats,
+        slack: float,
+        backends: Backends,
+    ) -> None:
+        self._law, self._risk, self._weights, self._backends = law, risk, weights, backends
+        self._low, self._high = box
+        self._slack = max(slack, 10 * _NEGLIGIBLE * weights.sum())
+        self._rate = 2.0  # the margin's slope as all priced coordinates rise
+        self._unit = -math.log1p(-risk)  # of log F
+        self._priced = weights > 1e-9 * weights.max()
+        self._best, self._cost, self.bound = self._high, math.inf, 0.0
+
+    def solve(self, last: Floats | None) -> Floats:
+        """`last` is the previous call's point. A coordinate without a price stays at the top."""
+        law, priced = self._law, self._priced
+        if law.has_curvature:
+            even = law.quantiles(np.full(law.size, self._risk / math.sqrt(priced.sum())))
+            is_near = last is not None and np.array_equal(last < self._high, priced)
+            self._newton(
+                last if last is not None and is_near else np.where(priced, even, self._high)
+            )
+        if not self._is_proven:
+            if self._cost == math.inf:  # Boole's inequality puts this point in Z
+                start = law.quantiles(self._risk * self._weights / self._weights.sum())
+                self._best = np.where(priced, np.minimum(start, self._high), self._high)
+            self._best = self._onto_boundary(self._best)
+            self._minimize(self._best)
+        return self._onto_boundary(self._best)
+
+    @property
+    def _is_proven(self) -> bool:
+        return self._cost - self.bound <= self._slack
 
     def _margin(self, z: Floats) -> tuple[float, Floats]:
-        """log F - log p in units of -log p, with its gradient."""
+        """log F - log p in units of -log p, and its gradient."""
         self._backends.clock.check()
-        unit = -math.log1p(-self._risk)
-        value, slopes = self._law.log_cdf(z)
-        return value / unit + 1, slopes / unit
+        value, slopes = self._law.log_cdf_and_gradient(z)
+        value, slopes = value / self._unit + 1, slopes / self._unit
+        self._learn(z, value, slopes)
+        return value, slopes
 
-    def _minimize(self, weights: Floats, start: Floats, priced: Mask) -> Floats:
+    def _newton(self, z: Floats) -> None:
+        """On F = p and log(gradient) = log(weights) + a constant, which are nearly linear."""
+        priced = self._priced
+        for _ in range(_NEWTON_STEPS):
+            margin, slopes = self._margin(z)
+            if self._is_proven or not np.all(slopes[priced] > 1e-30):
+                return
+            gradient = slopes * self._unit * math.exp((margin - 1) * self._unit)  # of F itself
+            rates = self._law.curvature(z, gradient)[priced][:, priced] / gradient[priced, None]
+            jacobian = np.block([[rates, np.ones((len(rates), 1))], [slopes[priced], 0.0]])
+            residuals = np.append(np.log(slopes[priced] / self._weights[priced]), margin)
+            step = np.linalg.lstsq(jacobian, -residuals)[0][:-1]
+            z = z.copy()
+            z[priced] += step / max(1.0, np.abs(step).max())
+            z = np.clip(z, self._low, self._high)
+
+    def _minimize(self, start: Floats) -> None:
         """The Lagrangian's curvature in a coordinate grows with its weight, hence the scaling."""
+        weights, priced = self._weights, self._priced
         stretch = 1 / np.sqrt(weights[priced] / weights.max())
+        clock = self._backends.clock.limited(math.inf)
 
-        def point(step: Floats) -> Floats:
+        @lru_cache(maxsize=1)
+        def margin(step: bytes) -> tuple[float, Floats]:
             z = start.copy()
-            z[priced] += stretch * step
-            return z
-
-        def margin(step: Floats) -> tuple[float, Floats]:
-            value, slopes = self._margin(point(step))
+            z[priced] += stretch * np.frombuffer(step)
+            value, slopes = self._margin(z)
+            if self._is_proven:
+                clock.interrupt()
             return value, slopes[priced] * stretch
 
+        origin = np.zeros(len(stretch))
+        margin(origin.tobytes())
         ends = ((end - start)[priced] / stretch for end in (self._low, self._high))
-        rows = FunctionRows(margin, np.zeros(1), np.full(1, np.inf))
+        rows = FunctionRows(lambda step: margin(step.tobytes()), np.zeros(1), np.full(1, np.inf))
         program = replace(Program.box(weights[priced] * stretch, *ends), nonlinear=(rows,))
-        step = self._backends.open(program).solve(np.zeros(len(stretch)), gap=1e-6).x
-        return start if step is None else point(step)
+        replace(self._backends, clock=clock).open(program).solve(origin, gap=1e-6)
 
-    def _onto_boundary(self, z: Floats, priced: Mask) -> tuple[Floats, float, Floats]:
-        """Moves the priced coordinates together until F = p, so that the point is efficient."""
-        value, slopes = self._margin(z)
-        for _ in range(_NEWTON_STEPS):
-            moving = priced & (z > self._low if value > 0 else z < self._high)
-            rate = slopes[moving].sum()
-            if abs(value) <= 1e-8 or not moving.any():
-                break
-            shift = np.clip(-value / rate, -1.0, 1.0) if rate > 0 else -np.sign(value)
-            z = np.clip(z + shift * moving, self._low, self._high)
-            value, slopes = self._margin(z)
-        return z, value, slopes
+    def _learn(self, z: Floats, margin: float, slopes: Floats) -> None:
+        """Z lies on one side of the tangent at z, where the least cost is a continuous knapsack.
+        That bound is valid wherever z lies, and exact at the optimum."""
+        weights, low, free = self._weights, self._low, self._free(z)
+        rate = slopes[free].sum()
+        if not (rate > 0 and margin > -10):
+            return
+        needed = slopes @ (z - low) - margin - 2 * _NEGLIGIBLE / (1 - self._risk)
+        rates = weights[slopes > 1e-100] / slopes[slopes > 1e-100]
+        savings = np.minimum(weights - rates[:, None] * slopes, 0.0) @ (self._high - low)
+        self.bound = max(self.bound, float((rates * needed + savings).max(initial=0.0)))
+        # The cost after the step to the boundary, with room for that step's curvature.
+        shift = -margin / rate
+        moved = np.maximum(z + shift * free, low)
+        cost = weights @ (moved - low) + 4 * weights.sum() * shift**2
+        if cost < self._cost and np.all(moved <= self._high):
+            self._best, self._cost, self._rate = z, cost, rate
 
-    def _bound(self, weights: Floats, z: Floats, value: float, slopes: Floats) -> float:
-        """The least cost on the far side of the tangent at z, a continuous knapsack. It is valid
-        wherever z lies, and exact at the optimum."""
-        needed = slopes @ (z - self._low) - value - 2 * _NEGLIGIBLE / (1 - self._risk)
-        rates = weights[slopes > 0] / slopes[slopes > 0]
-        savings = np.minimum(weights - rates[:, None] * slopes, 0.0) @ (self._high - self._low)
-        return float((rates * needed + savings).max(initial=0.0))
+    def _free(self, z: Floats) -> Mask:
+        """The priced coordinates, without those at the top if there are others."""
+        below = self._priced & (z < self._high - 1e-3)
+        return below if below.any() else self._priced
+
+    def _onto_boundary(self, z: Floats, moving: Mask | None = None) -> Floats:
+        """Moves coordinates together until F = p, so that the point is efficient."""
+        from scipy.optimize import brentq
+
+        free = self._free(z) if moving is None else moving
+
+        def moved(shift: float) -> Floats:
+            return np.clip(z + shift * free, self._low, self._high)
+
+        @cache
+        def margin(shift: float) -> float:
+            self._backends.clock.check()
+            value = self._law.log_cdf(moved(shift)) / self._unit + 1
+            return value if abs(value) > 1e-6 else 0.0
+
+        near, far = 0.0, -margin(0.0) / self._rate
+        while margin(near) * margin(far) > 0:
+            if np.array_equal(moved(near), moved(far)):  # they can go no further
+                end = moved(far)
+                return end if free.all() else self._onto_boundary(end, np.ones(len(z), bool))
+            near, far = far, 2 * far
+        return moved(brentq(margin, near, far, xtol=1e-13) if far else 0.0)
