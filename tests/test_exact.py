@@ -1,7 +1,7 @@
 """Both routes of the exact method against enumeration."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -22,6 +22,7 @@ from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Cone, Program
 from pyomo_chance.problem.scenario_rows import StackedRows
+from pyomo_chance.tightening.big_m import derive_big_m
 from pyomo_chance.tightening.with_incumbent import (
     ObjectiveCut,
     must_fail,
@@ -83,7 +84,9 @@ def test_tightening_keeps_every_point_as_good_as_the_incumbent():
         good = points[values <= incumbent @ case.cost]
         problem = case.problem(*scales(seed))
         cut = ObjectiveCut.at(problem.base, incumbent)
-        *_, tightened = tightenings(problem, cut, Backends(), 1)
+        *_, tightened = tightenings(
+            problem, cut, Backends(), partial(derive_big_m, strengthen=True)
+        )
         narrowed += np.any(tightened.base.upper < case.upper)
         for chance, big_m in zip(problem.chances, tightened.big_ms):
             doomed = np.zeros(chance.rows.count, bool)

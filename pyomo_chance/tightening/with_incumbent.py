@@ -4,7 +4,7 @@ The result holds at every feasible point that is no worse than the incumbent, an
 others. So it serves solvers, and never a transformation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from pyomo_chance.backends.registry import Backends
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
-from pyomo_chance.tightening.big_m import BigM, derive_big_m
+from pyomo_chance.tightening.big_m import BigM
 from pyomo_chance.tightening.by_lp import Maximizer
 from pyomo_chance.tightening.quantile_box import has_shrunk, narrowed, quantile_box
 from pyomo_chance.tightening.recourse import big_m_at_rest, recourse_columns
@@ -62,8 +62,7 @@ def tightenings(
     problem: Problem,
     cut: ObjectiveCut | None,
     backends: Backends,
-    threads: int,
-    strengthen: bool = True,
+    derive: Callable[[Program, ScenarioChance, Backends], BigM],
 ) -> Iterator[Tightened]:
     """Ever tighter: bounds give smaller M and stronger quantile cuts, and those give bounds."""
     base, recourse = problem.base, recourse_columns(problem)
@@ -74,7 +73,7 @@ def tightenings(
         big_ms = [
             big_m_at_rest(region, chance, own, backends)
             if np.count_nonzero(own) >= chance.rows.count / 2
-            else derive_big_m(region, chance, backends, strengthen, threads)
+            else derive(region, chance, backends)
             for chance, own in zip(problem.chances, recourse)
         ]
         yield Tightened(base, big_ms)

@@ -8,6 +8,7 @@ dropped. The same split repairs what a binary's tolerance lets through. Most pro
 import heapq
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.tolerance import row_sizes
-from pyomo_chance.tightening.big_m import HUGE, BigM
+from pyomo_chance.tightening.big_m import HUGE, BigM, derive_big_m, maxima_over
 from pyomo_chance.tightening.with_incumbent import (
     ObjectiveCut,
     Tightened,
@@ -29,6 +30,11 @@ from pyomo_chance.tightening.with_incumbent import (
     scenario_bounds,
     tightenings,
 )
+
+# With so few scenarios, splitting on is cheaper than asking the others for an M each time.
+_FEW_TO_SPLIT = 40
+# An unbounded relaxation is solved within this distance of the origin, to see where it heads.
+_FAR = 1e5
 
 # A chance constraint's number, and one of its scenarios.
 Pair = tuple[int, int]
@@ -111,10 +117,12 @@ def _certain_failures(run: Run) -> tuple[Pair, ...]:
 def tighten(run: Run, problem: Problem, hurry: bool = False) -> Tightened:
     """As far as it pays, or as a share of the time limit allows."""
     cut, found = ObjectiveCut.at(problem.base, run.x), []
+    strong = partial(derive_big_m, strengthen=True, threads=run.threads)
     with run.for_at_most(0.0 if hurry else run.clock.remaining / 3):
-        for tightened in tightenings(problem, cut, run.backends, run.threads):
+        for tightened in tightenings(problem, cut, run.backends, strong):
             found = [tightened]
-    return found[0] if found else next(tightenings(problem, cut, run.backends, run.threads, False))
+    weak = partial(strong, strengthen=False)
+    return found[0] if found else next(tightenings(problem, cut, run.backends, weak))
 
 
 def _model(run: Run, part: _Part, hurry: bool) -> _Model:
@@ -125,7 +133,12 @@ def _model(run: Run, part: _Part, hurry: bool) -> _Model:
             rows = chance.affine.take(scenarios)
             matrix, constants = rows.select(*rows.all_pairs())
             base = base.with_rows(matrix, -np.inf, -constants)
-    tightened = tighten(run, replace(problem, base=base), hurry)
+    problem = replace(problem, base=base)
+    if part.rank and sum(chance.rows.count for chance in problem.chances) <= _FEW_TO_SPLIT:
+        cut = ObjectiveCut.at(base, run.x)
+        tightened = next(tightenings(problem, cut, run.backends, maxima_over))
+    else:
+        tightened = tighten(run, problem, hurry)
     program, indicators, incomplete = tightened.base, [], []
     for k, (chance, big_m) in enumerate(zip(problem.chances, tightened.big_ms)):
         kept, dropped = _of_chance(part.kept, k), _of_chance(part.dropped, k)
@@ -164,15 +177,24 @@ def _solve(run: Run, model: _Model) -> Solution:
 def _to_split_on(run: Run, part: _Part, model: _Model, solution: Solution) -> Pair | None:
     """The open scenario that the point fails worst without paying for it."""
     base, worst = run.problem.base, []
-    point = solution.x
+    point = _far_point(run, model) if solution.status is Status.UNBOUNDED else solution.x
     x = base.near_origin if point is None else point[: base.width]
     x = np.where(base.integer, np.round(x), x)
     for k, chance in enumerate(run.problem.chances):
-        if point is None:  # unbounded or failed, as a relaxation may be
-            suspects = model.incomplete[k].copy()
-        else:
-            suspects = chance.rows.failing(x) & (point[model.indicators[k]] < 0.5)
+        is_paid = np.zeros(chance.rows.count) if point is None else point[model.indicators[k]]
+        unpaid = chance.rows.failing(x) & (is_paid < 0.5)
+        # Where the relaxation has no optimum, every row that it lacks has to be settled.
+        suspects = model.incomplete[k].copy() if solution.x is None else unpaid.copy()
         suspects[_of_chance((*part.kept, *part.dropped), k)] = False
         violations = (chance.rows.values(x) / chance.rows.typical_sizes(x)).max(axis=1)
-        worst += [(violations[s], k, int(s)) for s in np.flatnonzero(suspects)]
-    return max(worst)[1:] if worst else None
+        worst += [(unpaid[s], violations[s], k, int(s)) for s in np.flatnonzero(suspects)]
+    return max(worst)[2:] if worst else None
+
+
+def _far_point(run: Run, model: _Model) -> Floats | None:
+    program, centre = model.program, model.program.near_origin
+    lower, upper = (
+        np.maximum(program.lower, centre - _FAR),
+        np.minimum(program.upper, centre + _FAR),
+    )
+    return run.backends.open(replace(program, lower=lower, upper=upper)).solve(gap=0.1).x
