@@ -72,7 +72,8 @@ def solve_mip(run: Run, hurry: bool = False) -> Stop:
             return Stop.UNBOUNDED
         bound = max(part.bound, solution.bound)
         run.raise_bound(min(bound, settled, parts[0].bound if parts else math.inf, run.value))
-        if solution.x is not None:
+        run.offer(solution)
+        if solution.x is not None and not (run.problem.base.integer.all() or run.clock.expired):
             choice = [solution.x[columns] > 0.5 for columns in model.indicators]
             offer_completed(run, solution.x, choice)
         run.log("mip", rows=len(model.program.row_lower))

@@ -27,8 +27,9 @@ def find_start(run: Run) -> Stop | None:
         solution = restriction.solve(choice).solution
     if solution.status is Status.UNBOUNDED:
         return Stop.UNBOUNDED
-    run.offer(solution)
-    if base.has_integers and solution.x is not None:
+    if not base.has_integers:
+        run.offer(solution)
+    elif solution.x is not None:
         for rounded in (solution.x, np.ceil(solution.x - 1e-9), np.floor(solution.x + 1e-9)):
             if run.x is None:
                 offer_completed(run, rounded, choice)
@@ -37,11 +38,9 @@ def find_start(run: Run) -> Stop | None:
 
 
 def offer_completed(run: Run, point: Floats, choice: Choice) -> None:
-    """The point, and the best one with its integers and these dropped scenarios."""
-    run.offer(point)
+    """The best point with these integers and dropped scenarios. A point that is merely rounded
+    could pass the check by leaning on a huge coefficient; this one cannot."""
     base = run.problem.base
-    if base.integer.all() or run.clock.expired:
-        return
     rounded = np.round(point[: base.width])
     lower, upper = (np.where(base.integer, rounded, ends) for ends in (base.lower, base.upper))
     fixed = replace(run.problem, base=replace(base, lower=lower, upper=upper))
