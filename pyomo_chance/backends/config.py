@@ -10,8 +10,8 @@ from typing import Any
 
 import yaml
 
-from pyomo_chance.errors import ChanceError, suggest
-from pyomo_chance.text import read_text
+from pyomo_chance.errors import ChanceError, logger, suggest
+from pyomo_chance.text import decode_leniently, read_bytes, split_lines
 
 ENVIRONMENT_VARIABLE = "PYOMO_CHANCE_SOLVERS"
 FORMAT_VERSION = 1
@@ -27,7 +27,10 @@ BUILT_IN = {
 }
 # Marks a solver of Pyomo's whose name a built-in one has too.
 PYOMO_PREFIX = "pyomo:"
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+")
+# Editors and word processors put in hard spaces and curly quotes; YAML takes neither.
+_TYPOGRAPHY = str.maketrans("\xa0\u2018\u2019\u201c\u201d", " ''\"\"")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,13 @@ Config = Mapping[str, tuple[Choice, ...]]
 
 def load_config(path: str | os.PathLike[str] | None = None) -> Config:
     """The shipped file, under the user's."""
-    path = path or os.environ.get(ENVIRONMENT_VARIABLE)
-    return {**_shipped(), **(_read(path) if path else {})}
+    named = os.environ.get(ENVIRONMENT_VARIABLE)
+    if path or not named:
+        return {**_shipped(), **(_read(path) if path else {})}
+    try:
+        return load_config(named)
+    except ChanceError as error:
+        raise ChanceError(f"{error} ({ENVIRONMENT_VARIABLE} names this file.)") from error
 
 
 @cache
@@ -66,26 +74,57 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def _read(path: str | os.PathLike[str]) -> Config:
-    # Editors and word processors put in tabs, hard spaces and curly quotes; YAML takes none.
-    text = read_text(path).translate(str.maketrans("\xa0\u2018\u2019\u201c\u201d", " ''\"\""))
-    text = "\n".join(line.expandtabs(4).rstrip("\x1a") for line in text.splitlines())
+def _word_or_truth(loader: _Loader, node: Any) -> bool | str:
+    """YAML 1.1 reads `off` and `no` as false, where HiGHS and Ipopt expect the words."""
+    return {"true": True, "false": False}.get(node.value.lower(), node.value.lower())
+
+
+_Loader.add_constructor("tag:yaml.org,2002:bool", _word_or_truth)
+# Numbers are left to _value: YAML 1.1 reads 010 as eight, and 1e-7 as text.
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_scalar)
+
+
+def _load(text: str) -> Any:
+    """YAML forbids tabs, which stand for four spaces or for two."""
     try:
-        content = yaml.load(text, _Loader)
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        place = f", line {mark.line + 1}" if mark else ""
+        return yaml.load(text.expandtabs(4), _Loader)
+    except yaml.MarkedYAMLError:
+        return yaml.load(text.expandtabs(2), _Loader)
+
+
+def _parse(path: str | os.PathLike[str]) -> Any:
+    lines = split_lines(decode_leniently(read_bytes(path)).translate(_TYPOGRAPHY))
+    text = "\n".join(lines)
+    try:
+        return _load(text)
+    except yaml.reader.ReaderError as error:
+        line = text.expandtabs(4).count("\n", 0, error.position)
+        raise ChanceError(f"{path}, line {line + 1} is not text. Save it as UTF-8.") from error
+    except yaml.MarkedYAMLError as error:
+        line = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
         raise ChanceError(
-            f"{path}{place}: not valid YAML: {getattr(error, 'problem', error)}."
+            f"{path}, line {line + 1}: {lines[line].strip()!r} is not valid YAML: {error.problem}."
         ) from error
+    except (ValueError, RecursionError) as error:  # such as a date that does not exist
+        raise ChanceError(f"{path} is not valid YAML: {error}.") from error
+
+
+def _read(path: str | os.PathLike[str]) -> Config:
+    content = _parse(path)
     if not isinstance(content, dict | None):
         raise ChanceError(f"{path} must map classes to back ends, as in `LP: [highs]`.")
-    config: dict[str, tuple[Choice, ...]] = {}
-    for key, entries in (content or {}).items():
-        kind = str(key).strip().upper()
+    items = [(str(key).strip().upper(), key, value) for key, value in (content or {}).items()]
+    # First, since a later format may have keys that this release does not know.
+    for kind, _, version in items:
         if kind == "VERSION":
-            _require_version(path, entries)
-        elif kind not in CLASSES:
+            _require_version(path, version)
+    if not items:
+        logger.warning(f"{path} is empty, so the shipped back ends are used.")
+    config: dict[str, tuple[Choice, ...]] = {}
+    for kind, key, entries in items:
+        if kind == "VERSION":
+            continue
+        if kind not in CLASSES:
             raise ChanceError(f"{path}: {key!r} is no class of problem. {suggest(kind, CLASSES)}")
         elif kind in config:
             raise ChanceError(f"{path}: {kind} is given twice. Keep one.")
@@ -100,7 +139,7 @@ def _read(path: str | os.PathLike[str]) -> Config:
 def _require_version(path: str | os.PathLike[str], version: Any) -> None:
     if str(version).strip() not in (str(FORMAT_VERSION), f"{FORMAT_VERSION}.0"):
         raise ChanceError(
-            f"{path} has the format version {version!r}, and this release reads version "
+            f"{path} has the format version {version}, and this release reads version "
             f"{FORMAT_VERSION}. Correct it, or upgrade pyomo-chance."
         )
 
@@ -108,7 +147,8 @@ def _require_version(path: str | os.PathLike[str], version: Any) -> None:
 def _choice(place: str, kind: str, entry: Any) -> Choice:
     fields = entry if isinstance(entry, dict) else {"name": entry}
     fields = {str(key).strip().lower(): value for key, value in fields.items()}
-    name, options = fields.pop("name", None), fields.pop("options", None) or {}
+    name, options = fields.pop("name", None), fields.pop("options", None)
+    options = {} if options is None else options
     if fields or not isinstance(name, str) or not isinstance(options, dict):
         raise ChanceError(
             f"{place}: cannot read {entry!r}. An entry is a name, or has the keys `name` and "
@@ -129,6 +169,15 @@ def _choice(place: str, kind: str, entry: Any) -> Choice:
 
 def _value(place: str, option: Any, value: Any) -> Any:
     if not isinstance(value, str | int | float):
-        raise ChanceError(f"{place}: the option {option} needs a number or a word, not {value!r}.")
-    # YAML 1.1 reads 1e-7 as text.
-    return float(value) if isinstance(value, str) and _NUMBER.fullmatch(value) else value
+        # In braces, YAML reads `gap: 0,5` as the options `gap: 0` and `5`.
+        hint = " Write decimals with a point." if str(option)[:1].isdigit() else ""
+        raise ChanceError(
+            f"{place}: the option {option} needs a number or a word, not {value!r}.{hint}"
+        )
+    if isinstance(value, str) and _DECIMAL_COMMA.fullmatch(value):
+        raise ChanceError(
+            f"{place}: the option {option} is {value!r}. Write decimals with a point."
+        )
+    if isinstance(value, str) and _NUMBER.fullmatch(value):
+        return float(value) if set(value) & set(".eE") else int(value)
+    return value

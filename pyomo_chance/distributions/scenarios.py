@@ -1,8 +1,8 @@
 """A finite table of outcomes."""
 
 import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -46,14 +46,45 @@ class Scenarios(Distribution):
         )
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Scenarios":
-        """The table in a file, a row a scenario."""
-        import pandas as pd
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        separator: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        header: int | Literal["auto"] | None = "auto",
+        labels: str | int | None = None,
+        columns: Collection[str | int] | None = None,
+        probabilities: Any = None,
+        sheet: str | int | None = None,
+        skip: Collection[int] = (),
+    ) -> "Scenarios":
+        """The table in a CSV, TSV or Excel file, a row a scenario.
 
-        table = pd.read_csv(path, float_precision="round_trip")
-        if not pd.api.types.is_numeric_dtype(table.iloc[:, 0]):
-            table = table.set_index(table.columns[0])
-        return cls(table)
+        Its form is detected, and a message names the keyword that settles any doubt. Lines,
+        columns and sheets are counted from 1.
+
+        separator: the character between cells; " " for any run of spaces.
+        decimal: "." or ",".
+        encoding: the text's code page, such as "cp1251".
+        header: the line of the columns' names; True for the first, False or None for none.
+        labels: the name or number of the rows' labels; True for the first column, False for none.
+        columns: the names or numbers of the columns of data, if not all.
+        probabilities: their column's name or number, or a list; False if no column holds them.
+        sheet: the name or number of a workbook's sheet.
+        skip: the lines to leave out.
+        """
+        from pyomo_chance.distributions.reader import Request, read_table
+
+        form = (separator, decimal, encoding, header, labels, columns, probabilities, sheet, skip)
+        table = read_table(Request(path, *form))
+        scenarios = cls(table.frame, table.probabilities)
+        if not table.has_header:
+            scenarios._columns = None  # matched in index order, as an array is
+        if not table.has_labels:
+            scenarios._rows = None  # pairs with any table of as many rows
+        return scenarios
 
     def to_frame(self) -> "pd.DataFrame":
         """A copy of the data with its labels, a row a scenario. Unlabelled axes are numbered."""
