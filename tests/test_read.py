@@ -239,11 +239,10 @@ def test_what_pandas_writes_comes_back_to_the_bit(tmp_path_factory, cells, marks
 
 
 def test_a_long_file_is_checked_to_its_last_line(saved):
-    values = np.random.default_rng(0).normal(size=100_000)
-    text = "t,a\n" + "".join(f"T{row},{value}\n" for row, value in enumerate(values))
-    assert np.array_equal(read(saved(text)).a, values)
-    with pytest.raises(ChanceError, match="line 100002, column 'a': 'x'"):
-        read(saved(text + "last,x\n"))
+    text = "t;a\n" + "".join(f"T{row};{row}\n" for row in range(100_000))
+    assert read(saved(text + "last;0,5")).a.tolist() == [*range(100_000), 0.5]
+    with pytest.raises(ChanceError, match="line 1002, column 'a': 'x'"):
+        read(saved(text[: text.index("T1000;")] + "last;x"))
 
 
 @pytest.mark.filterwarnings("ignore:.*float_precision")

@@ -2,13 +2,13 @@
 
 import re
 from contextlib import suppress
-from itertools import filterfalse
+from itertools import compress, filterfalse
 
 import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.distributions.reader import spelling
-from pyomo_chance.distributions.reader.grid import Grid
+from pyomo_chance.distributions.reader.grid import SAMPLE, Grid
 from pyomo_chance.errors import ChanceError, logger
 
 # Python's float reads more than these (nan, 1_000), so only these go straight to it.
@@ -54,15 +54,22 @@ def _require_one_unit(grid: Grid, column: int, values: Floats) -> None:
 
 def _find_decimal(grid: Grid, columns: list[int]) -> str:
     """The mark of the first cell that only one mark can read."""
-    for row in range(len(grid.cells)):
-        cells = grid.cells[row, columns][~grid.stored[row, columns]].tolist()
+    marks = set()
+    for start in range(0, len(grid.cells), SAMPLE):
+        block = grid.take_rows(slice(start, start + SAMPLE))
+        wanted = np.isin(np.arange(block.cells.shape[1]), columns) & ~block.stored
+        cells = list(compress(block.cells.ravel().tolist(), wanted.ravel().tolist()))
+        text = "".join(cells)
+        marks |= {mark for mark in ".," if mark in text}
+        if text.isascii() and not marks:
+            continue
         for cell in filterfalse(_UNTELLING.fullmatch, cells):
             point, comma = spelling.number(cell, "."), spelling.number(cell, ",")
             if (point is None) != (comma is None):
                 return "." if comma is None else ","
-    _question_marks(grid, columns, ",")
-    if grid.separator != ",":
-        _question_marks(grid, columns, ".")
+    for mark in sorted(marks):
+        if mark == "," or grid.separator != ",":
+            _question_marks(grid, columns, mark)
     return "."
 
 
