@@ -74,6 +74,10 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+def _as_written(loader: _Loader, node: Any) -> str:
+    return node.value
+
+
 def _word_or_truth(loader: _Loader, node: Any) -> bool | str:
     """YAML 1.1 reads `off` and `no` as false, where HiGHS and Ipopt expect the words."""
     return {"true": True, "false": False}.get(node.value.lower(), node.value.lower())
@@ -81,7 +85,7 @@ def _word_or_truth(loader: _Loader, node: Any) -> bool | str:
 
 _Loader.add_constructor("tag:yaml.org,2002:bool", _word_or_truth)
 # Numbers are left to _value: YAML 1.1 reads 010 as eight, and 1e-7 as text.
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_scalar)
+_Loader.add_constructor("tag:yaml.org,2002:int", _as_written)
 
 
 def _load(text: str) -> Any:
