@@ -23,9 +23,14 @@ _SAMPLES = 1000
 
 def solve_efficient_points(run: Run) -> Stop:
     hull = Hull(run, _exact_laws(run))
-    run.details.update(
-        points=hull.table, weights=hull.all_weights, iterations=lambda: hull.iterations
-    )
+    try:
+        return _solve(hull)
+    finally:
+        run.details.update(hull.details())
+
+
+def _solve(hull: Hull) -> Stop:
+    run = hull.run
     relaxed, prices = hull.at_floor()
     if relaxed.status is Status.INFEASIBLE:
         return Stop.INFEASIBLE

@@ -5,6 +5,7 @@ below. Several chance constraints count as one, whose set Z is the product of th
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -103,12 +104,16 @@ class Hull:
     def all_weights(self) -> Floats:
         return np.pad(self.weights, (0, len(self.points) - len(self.weights)))
 
-    def table(self) -> Any:
-        import pandas as pd
-
+    def details(self) -> dict[str, Any]:
+        """For results.chance, which is to hold no live solver."""
         named = zip(self.run.problem.all_chances, self.oracles)
-        labels = [
-            (chance.name, row) for chance, oracle in named for row in range(len(oracle.floor))
-        ]
-        columns = pd.MultiIndex.from_tuples(labels, names=["constraint", "row"])
-        return pd.DataFrame(self.points, columns=columns).rename_axis("point")
+        labels = [(c.name, row) for c, oracle in named for row in range(len(oracle.floor))]
+        points = partial(_table, self.points, labels)
+        return {"points": points, "weights": self.all_weights(), "iterations": self.iterations}
+
+
+def _table(points: Floats, labels: list[tuple[str, int]]) -> Any:
+    import pandas as pd
+
+    columns = pd.MultiIndex.from_tuples(labels, names=["constraint", "row"])
+    return pd.DataFrame(points, columns=columns).rename_axis("point")

@@ -25,6 +25,8 @@ class Recovery:
         solution = self.levels.solve(point)
         self.is_unbounded |= solution.status is Status.UNBOUNDED
         self._run.offer(solution)
+        if not any(oracle.spread.any() for oracle in self._hull.oracles):
+            self._run.raise_bound(solution.bound)  # the only point, so integers leave no gap
         self._run.clock.check()
         return solution
 

@@ -110,7 +110,7 @@ class _Search:
 
     @property
     def _is_proven(self) -> bool:
-        return self._cost - self.bound <= self._slack
+        return self._cost < self.bound + self._slack
 
     def _margin(self, z: Floats) -> tuple[float, Floats]:
         """log F - log p in units of -log p, and its gradient."""
