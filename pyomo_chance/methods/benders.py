@@ -31,6 +31,8 @@ from pyomo_chance.tightening.objective_quantile import quantile_bound
 from pyomo_chance.tightening.valid_rows import Strengthened, with_valid_rows
 from pyomo_chance.tightening.with_incumbent import ObjectiveCut, under_cut
 
+_COARSE_GAP = 1e-3
+
 
 def solve_benders(run: Run) -> Stop:
     base = run.problem.base
@@ -48,11 +50,12 @@ def solve_benders(run: Run) -> Stop:
 def _branch_and_cut(run: Run, chance: ScenarioChance) -> Stop:
     from pyomo_chance.methods.benders_tree import search_tree  # SCIP is slow to import
 
-    valid, big_m = _strengthened(run, chance)
+    ceiling = _ceiling(run)
+    valid, big_m = _strengthened(run, chance, ceiling)
     workers = Workers(run.backends, run.threads, run.options["executor"])
 
     def report(bound: float) -> None:
-        run.raise_bound(rounded_up(bound, run.problem.base))
+        run.raise_bound(rounded_up(min(bound, ceiling), run.problem.base))
 
     lowest = quantile_bound(valid.light.relaxed(), chance, workers, report)
     if lowest == -math.inf:
@@ -78,9 +81,17 @@ def _branch_and_cut(run: Run, chance: ScenarioChance) -> Stop:
     return Stop.INFEASIBLE if run.x is None and run.bound == math.inf else Stop.FINISHED
 
 
-def _strengthened(run: Run, chance: ScenarioChance) -> tuple[Strengthened, BigM]:
-    """The incumbent's cut is among the rows, so it holds for points that are at least as good."""
-    region = under_cut(run.problem.base, ObjectiveCut.at(run.problem.base, run.x))
+def _ceiling(run: Run) -> float:
+    """The search covers the points up to this objective. A coarse gap lets it be well below the
+    incumbent's, which makes every M smaller."""
+    return run.cutoff if run.options["rel_gap"] >= _COARSE_GAP else run.value
+
+
+def _strengthened(run: Run, chance: ScenarioChance, ceiling: float) -> tuple[Strengthened, BigM]:
+    """For the points up to the ceiling."""
+    cut = ObjectiveCut.at(run.problem.base, run.x)
+    cut = cut and replace(cut, limit=cut.limit - (run.value - ceiling))
+    region = under_cut(run.problem.base, cut)
     found: tuple[Program, BigM] | None = None
     if run.options["strengthen"]:
         with run.for_at_most(run.clock.remaining / 3):
