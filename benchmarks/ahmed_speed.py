@@ -1,6 +1,6 @@
 """Ahmed et al.'s bounds and exact methods on mk-20-10-500-1, beside plain ways to the same answers.
 
-    python -m benchmarks.ahmed_speed [bounds] [exact] [large]
+python -m benchmarks.ahmed_speed [bounds] [exact] [large]
 """
 
 import time
@@ -72,7 +72,12 @@ def by_big_m(model, timelimit):
     solver = pyo.SolverFactory("highs")
     results, seconds = timed(solver.solve, model, timelimit=timelimit)
     value, bound = pyo.value(model.profit), results.problem.upper_bound
-    return ("ccp.bigm + HiGHS", f"{value:.2f}", f"{bound / value - 1:.2%}", lowering + seconds), seconds
+    return (
+        "ccp.bigm + HiGHS",
+        f"{value:.2f}",
+        f"{bound / value - 1:.2%}",
+        lowering + seconds,
+    ), seconds
 
 
 def compare_exact(data, count, binary, solver, timelimit):

@@ -45,7 +45,7 @@ def test_each_relaxation_is_stronger_than_the_last():
 @both
 def test_two_constraints_without_bounds(name, solver):
     m = pyo.ConcreteModel()
-    m.low, m.high = pyo.Var(bounds=(None, 50)), pyo.Var()
+    m.low, m.high = pyo.Var(), pyo.Var()
     m.d = RandomParam(distribution=Scenarios(range(1, 11)))
     m.goal = pyo.Objective(expr=m.high - m.low)
     m.above = ChanceConstraint(expr=m.d <= m.high, risk=0.2)

@@ -22,6 +22,7 @@ from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.program import Program
 from pyomo_chance.tightening.hull_region import hull_region
 from pyomo_chance.tightening.objective_quantile import quantile_bound
+from pyomo_chance.tightening.quantile_box import quantile_box
 
 
 def write_hull_quantile(extension: Extension, chance: ScenarioChance, lowering: Lowering) -> None:
@@ -42,7 +43,11 @@ def region_and_level(
     region = region.with_cost(base.cost, base.offset)
     lower, upper = np.maximum(region.lower, base.lower), np.minimum(region.upper, base.upper)
     workers = Workers(lowering.backends, lowering.threads)
-    level = quantile_bound(replace(region, lower=lower, upper=upper), chance, workers)
+    bounded = replace(region, lower=lower, upper=upper)
+    level = quantile_bound(bounded, chance, workers)
+    if level == -math.inf:  # the other chance constraints may bound the variables
+        bounded = quantile_box(bounded, lowering.problem.chances, lowering.backends.clock)
+        level = quantile_bound(bounded, chance, workers)
     if level == -math.inf:
         raise ChanceError(
             f"{name} needs a bound on the objective, and the scenarios of {chance.name} give none. "
