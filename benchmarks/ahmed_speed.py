@@ -29,7 +29,7 @@ EXPECTED = {
 
 
 def iterate_in_full(model, start, goal, timelimit):
-    """(24) as one LP in HiGHS, each time from the last basis, until it is within 0.02% of `goal`."""
+    """(24) as one LP in HiGHS, each time from the last basis, to within 0.02% of `goal`."""
     problem = compile_for_solving(model).problem
     level, basis, steps, deadline = -start, None, 0, time.perf_counter() + timelimit
     while -level > 1.0002 * goal:

@@ -1,8 +1,8 @@
 """Tables 1 and 4 of Ahmed et al. at 500 scenarios: mean gaps, with the paper's in brackets.
 
-    python -m benchmarks.ahmed_tables [mk-20-10] [mk-39-5] [--instances 5] [--timelimit 8]
+    python -m benchmarks.ahmed_tables [mk-20-10] [mk-39-5] [--instances 5] [--timelimit 6]
 
-Gaps are to the best point known. An exact method gets `timelimit` seconds an instance to improve
+Gaps are to the best point known. The solver ccp gets `timelimit` seconds an instance to improve
 on the heuristic, and to prove how far from the optimum the heuristic can be.
 """
 
@@ -39,7 +39,7 @@ def continuous_values(data, risk, timelimit):
     for method, name in zip(DUALS, STRENGTHENED):
         values[name] = objective_bound(m, method, strengthen=True)
     values["ccp_bisection"] = solve(m, "ccp_bisection").objective
-    exact = solve(m, "ccp_benders", timelimit, rel_gap=0.99 * TARGET)
+    exact = solve(m, "ccp", timelimit, rel_gap=TARGET)
     return values, max(exact.objective, values["ccp_bisection"]), min(exact.bound, values[name])
 
 
@@ -68,7 +68,7 @@ def main():
     arguments.add_argument("families", nargs="*", default=["mk-20-10", "mk-39-5"])
     arguments.add_argument("--risks", type=float, nargs="+", default=[0.1, 0.2], choices=[0.1, 0.2])
     arguments.add_argument("--instances", type=int, default=5)
-    arguments.add_argument("--timelimit", type=float, default=8)
+    arguments.add_argument("--timelimit", type=float, default=6)
     given = arguments.parse_args()
     found = {}
     for family in given.families:
