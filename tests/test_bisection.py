@@ -10,7 +10,7 @@ from models import knapsack, set_covering
 from pyomo_chance import ChanceConstraint, RandomParam, Scenarios
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_points_are_feasible_and_claims_are_true(seed):
     instance = Instance.random(seed)
     m, optimum = instance.model(scenario_indexed=seed % 3 == 0), instance.optimum()

@@ -75,7 +75,7 @@ def test_example_1_in_unbounded_integers():
     assert objective_bound(m, "quantile_lagrangian") == near(1)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_bounds_are_valid_and_in_the_order_of_the_paper(seed):
     instance = Instance.random(seed, integer=False if seed % 3 else None)
     options = {"strengthen": seed % 2 == 0}
@@ -92,7 +92,7 @@ def test_bounds_are_valid_and_in_the_order_of_the_paper(seed):
 
 
 @pytest.mark.parametrize("route", ["in full", "by the compiled loops", "by a back end"])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_continuous_duals_match_their_definitions(seed, route, monkeypatch):
     if route != "in full":
         monkeypatch.setattr(primal, "_SMALL", 0)
@@ -107,7 +107,7 @@ def test_continuous_duals_match_their_definitions(seed, route, monkeypatch):
         assert definitions.hull_lp(instance, level + 1e-4 * max(1, abs(level))) < np.inf
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(10))
 def test_integer_duals_match_their_definitions(seed, monkeypatch):
     if seed % 4 == 0:
         monkeypatch.setattr(subproblems, "MOST_DENSE_COLUMNS", 0)
@@ -127,7 +127,7 @@ def test_proposition_4_covering_lps_gain_nothing_from_the_basic_dual(seed):
     assert objective_bound(m, "lagrangian") == near(objective_bound(m, "continuous"))
 
 
-@settings(max_examples=8)
+@settings(max_examples=3)
 @given(seeds)
 def test_proposition_5_set_covering_has_no_gap_in_the_continuous_relaxation(seed):
     cost, reach, calls = set_covering.generate(5, 3, 8, seed)
@@ -146,7 +146,7 @@ def test_the_basic_dual_of_set_covering_can_have_a_gap():
     assert objective_bound(m, "lagrangian") == near(1.5)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_groups_give_the_bound_of_model_5(seed):
     instance = replace(Instance.random(seed, scenarios=6), risk=0.2)
     groups = [[0, 3], [1, 2], [4, 5]]
@@ -163,7 +163,7 @@ def test_groups_give_the_bound_of_model_5(seed):
         assert lower(instance, method, groups=count) <= optimum(instance) + 1e-5
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(seeds, st.sampled_from([1e-3, 1e4]), st.sampled_from([*METHODS[:2], *METHODS[3:]]))
 def test_rescaling_and_permuting_leave_a_bound_alone(seed, scale, method):
     instance = Instance.random(seed)

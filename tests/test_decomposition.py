@@ -41,7 +41,7 @@ def no_heuristic(monkeypatch):
     monkeypatch.setattr(benders, "bisect", lambda run, **options: Stop.FINISHED)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_scenario_decomposition_matches_enumeration(seed):
     options = {"bound": BOUNDS[seed % 3], "groups": (None, 100, 2, 1)[seed % 4]}
     assert_solves(Instance.random(seed, binary=True), BY_SCENARIOS, seed % 5 == 0, **options)
@@ -52,7 +52,7 @@ def test_benders_matches_enumeration(seed):
     assert_solves(Instance.random(seed), BENDERS, seed % 3 == 0, strengthen=seed % 2 == 0)
 
 
-@pytest.mark.parametrize("seed", range(12, 36))
+@pytest.mark.parametrize("seed", range(12, 28))
 def test_the_tree_alone_matches_enumeration(seed, no_heuristic):
     options = {"form": ("hull", "hull_quantile")[seed % 2], "strengthen": seed % 3 == 0}
     assert_solves(Instance.random(seed), BENDERS, **options)

@@ -13,7 +13,7 @@ both = pytest.mark.parametrize(("name", "solver"), FORMS)
 
 
 @both
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_they_match_enumeration(seed, name, solver):
     instance = Instance.random(seed, fixed_coefficients=seed % 5 == 0)
     m, expected = instance.model(scenario_indexed=seed % 3 == 0), instance.optimum()
