@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test
 
 demo: .venv/installed
-	$(BIN)/python models/portfolio.py
+	$(BIN)/python models/portfolio.py --solver ccp
 
 test: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -25,7 +25,7 @@ def public_data():
 
 @pytest.fixture
 def warnings_logged():
-    """The package's warnings. Pyomo's logger does not propagate to pytest's."""
+    """The text of the package's own warnings, as a list that grows."""
     messages = []
     handler = logging.Handler()
     handler.emit = lambda record: messages.append(record.getMessage())

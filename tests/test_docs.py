@@ -13,7 +13,7 @@ from models import portfolio
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted(path.stem for path in (ROOT / "models").glob("[a-z]*.py"))
-LAYERS = "distributions problem modeling compiler backends tightening formulations bounds methods analysis plugins".split()  # noqa: SIM905
+LAYERS = re.findall(r"^\| `(\w+)/`", (ROOT / "docs" / "architecture.md").read_text(), re.M)[::-1]
 
 
 def code_of(page):
@@ -49,6 +49,7 @@ def test_a_model_runs_as_a_script(name, monkeypatch, capsys):
 
 
 def test_each_folder_imports_only_from_those_below_it():
+    assert set(LAYERS) == {path.parent.name for path in ROOT.glob("pyomo_chance/*/__init__.py")}
     for rank, layer in enumerate(LAYERS):
         for path in (ROOT / "pyomo_chance" / layer).rglob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text()))

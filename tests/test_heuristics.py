@@ -108,6 +108,13 @@ def test_unboundedness_is_proven_and_not_presumed(solver):
     assert m.x.value == before
 
 
+@pytest.mark.parametrize("solver", ["ccp_cvar", "ccp_adm", "ccp_sca", "ccp"])
+def test_a_model_whose_variables_are_all_fixed(solver):
+    m = portfolio.build(portfolio.generate(2, 40), loss=-1)
+    m.x.fix(0.5)
+    assert solve(m, solver).termination == "infeasible"
+
+
 def test_adm_refuses_a_concave_objective_that_cvar_takes():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(-1, 10))

@@ -17,6 +17,9 @@ class Law(ABC):
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Independent draws, a row each."""
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Law":
+        return self  # immutable, so that clones of a model share the data
+
 
 class Distribution(ABC):
     """What a user passes to RandomParam. It knows no index until it is bound to one."""

@@ -58,9 +58,10 @@ def solve_adm(run: Run) -> Stop:
 
 
 def _swap_solves(run: Run) -> float:
-    """Fewer where a large Hessian makes each of them dear."""
+    """Fewer where a large Hessian or many rows make each of them dear."""
     hessian = run.problem.base.hessian
-    return _SWAP_SOLVES / max(1.0, 0 if hessian is None else hessian.nnz / 50_000)
+    size = sum(chance.rows.count * chance.rows.height for chance in run.problem.chances)
+    return _SWAP_SOLVES / max(1.0, (size + (0 if hessian is None else hessian.nnz)) / 40_000)
 
 
 def alternate(run: Run, x: Floats, search: SwapSearch) -> tuple[Choice, Stop]:

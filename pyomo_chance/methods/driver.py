@@ -7,6 +7,7 @@ from typing import Any
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.clock import Stopped
 from pyomo_chance.methods.confidence import solve_with_confidence
+from pyomo_chance.methods.deterministic import solve_deterministic
 from pyomo_chance.methods.run import Method, Run, Stop
 
 
@@ -18,7 +19,7 @@ def drive(method: Method, run: Run, start: Floats | None = None) -> Stop:
         if method.samples is not None and run.problem.laws:
             sample(run, method.samples)
         run.offer(start)
-        stop = method.solve(run)
+        stop = (method.solve if run.problem.all_chances else solve_deterministic)(run)
     except Stopped:
         return Stop.CLOCK
     except KeyboardInterrupt:

@@ -20,13 +20,23 @@ def polish(
     outcome = search.start_from(choice)
     if outcome.solution.x is None:
         outcome = search.start_from(_repaired(search.run, choice))
-    return search.explore(outcome, patience, most_solves)
+    return search.explore(outcome, patience, _affordable(search.run, most_solves))
+
+
+def _affordable(run: Run, solves: float) -> float:
+    """A nonlinear solve takes as long as dozens of warm LPs."""
+    is_nonlinear = run.problem.base.is_nonlinear or not all(
+        c.is_affine for c in run.problem.chances
+    )
+    return solves / 40 if is_nonlinear else solves
 
 
 def _repaired(run: Run, choice: Choice) -> Choice:
     """The same search, on the worst violation in the place of the objective."""
     search = SwapSearch(run, elastic=True)
-    best = search.explore(search.start_from(choice), _REPAIR_KICKS, _REPAIR_SOLVES)
+    best = search.explore(
+        search.start_from(choice), _REPAIR_KICKS, _affordable(run, _REPAIR_SOLVES)
+    )
     run.log("repair", violation=best.value)
     return best.choice
 

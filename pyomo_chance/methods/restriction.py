@@ -64,7 +64,7 @@ class KeptRows(Separator):
     def _add_worst(self, backend: Backend, violations: Floats) -> int:
         violations[self.dropped] = 0.0
         violations[self.scenario, self.row] = 0.0
-        per_row = -(-min(self.rows.width, 100) // self.rows.height)
+        per_row = max(1, -(-min(self.rows.width, 100) // self.rows.height))
         return self._add(backend, *most_violated(violations, per_row))
 
     def complete(self, backend: Backend) -> int:

@@ -8,9 +8,9 @@ from pyomo_chance.methods.automatic.closed_forms import (
     listed,
     moments_have_a_cone,
 )
-from pyomo_chance.methods.automatic.deterministic import solve_deterministic
 from pyomo_chance.methods.automatic.linear_rows import solve_linear_rows
 from pyomo_chance.methods.cvar import solve_cvar
+from pyomo_chance.methods.deterministic import solve_deterministic
 from pyomo_chance.methods.driver import sample
 from pyomo_chance.methods.efficient_points import EFFICIENT_POINTS
 from pyomo_chance.methods.efficient_points.laws import standardized
