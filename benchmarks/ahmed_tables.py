@@ -6,6 +6,8 @@ Gaps are to the best point known. The solver ccp gets `timelimit` seconds an ins
 on the heuristic, and to prove how far from the optimum the heuristic can be.
 """
 
+import sys
+
 import numpy as np
 
 from benchmarks.common import header, parser, row, solve
@@ -77,6 +79,7 @@ def main():
                 data = knapsack.load(given.data / "knapsack" / f"{family}-500-{k}.npz")
                 relaxed = continuous_values(data, risk, given.timelimit)
                 binary = binary_values(data, risk, given.timelimit, relaxed[0])
+                print(f"{family}-500-{k} at risk {risk} is done", file=sys.stderr)
                 found.setdefault(("continuous", family, risk), []).append(relaxed)
                 found.setdefault(("binary", family, risk), []).append(binary)
     for kind, columns in COLUMNS.items():

@@ -5,12 +5,11 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy import sparse, stats
 
 from benchmarks.common import header, parser, row, solve, timed
 from models import hedge_funds, mixture_test_problem
-from pyomo_chance import GaussianMixture
+from pyomo_chance import GaussianMixture, Scenarios
 from pyomo_chance.backends.clock import Clock
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.problem.program import Cone, Program
@@ -101,7 +100,7 @@ def grid(replications, compared, patience):
 
 
 def funds(data):
-    returns = pd.read_csv(data / "returns" / "edhec.csv", index_col=0)
+    returns = Scenarios.read(data / "returns" / "edhec.csv").to_frame()
     mixture, risks = GaussianMixture.fit(returns, components=3), (0.01, 0.05, 0.1)
     header("limit", *(f"risk {risk}" for risk in risks))
     for limit in (0.025, 0.035, 0.045, 0.055, 0.065):
@@ -113,8 +112,8 @@ def funds(data):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--replications", type=int, default=5)
-    arguments.add_argument("--compared", type=int, default=2, help="replications with a baseline")
-    arguments.add_argument("--patience", type=float, default=20, help="ratio that stops it")
+    arguments.add_argument("--compared", type=int, default=1, help="replications with a baseline")
+    arguments.add_argument("--patience", type=float, default=15, help="ratio that stops it")
     given = arguments.parse_args()
     grid(given.replications, given.compared, given.patience)
     funds(given.data)

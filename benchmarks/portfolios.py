@@ -1,10 +1,10 @@
 """The published mean-variance portfolios, Bai's largest size, and the Dow Jones example."""
 
 import numpy as np
-import pandas as pd
 
 from benchmarks.common import header, parser, peak_megabytes, row, solve, timed
 from models import mean_variance, portfolio
+from pyomo_chance import Scenarios
 
 # 10,000 times the variance. None is proven optimal.
 BEST_KNOWN = {
@@ -53,7 +53,7 @@ def large(data):
 
 def dow_jones(data):
     header(*HEURISTICS)
-    m = portfolio.build(pd.read_csv(data / "returns" / "DowJones.csv", index_col=0))
+    m = portfolio.build(Scenarios.read(data / "returns" / "DowJones.csv").to_frame())
     row(*(cell(m, solver, scale=100) for solver in HEURISTICS))
 
 

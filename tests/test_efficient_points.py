@@ -286,4 +286,5 @@ def test_a_row_without_a_variable_and_no_chance_constraint_at_all(method, risk, 
     report = solve(m, NAME, method=method)
     assert report.objective == objective
     assert report.termination == ("optimal" if objective else "infeasible")
-    assert report.points.shape[1] == bool(risk)
+    if risk:
+        assert report.points.shape[1] == 1

@@ -31,7 +31,7 @@ def test_linear_models_match_enumeration(config, seed):
 
 @pytest.mark.parametrize("solver", ["ccp_cvar", "ccp"])
 def test_a_quadratic_objective(config, solver):
-    m = mean_variance.build(*mean_variance.generate(8, 40), floor=0.04)
+    m = mean_variance.build(*mean_variance.generate(8, 40), floor=0.015)
     expected = solve(m, solver).objective
     assert solve(m, solver, config=config).objective == pytest.approx(expected, rel=3e-4)
 

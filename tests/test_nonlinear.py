@@ -178,3 +178,12 @@ def test_sample_size_is_the_least_that_suffices(variables, risk, confidence):
     assert sample_size(variables, risk, confidence) == np.ceil(least)
     with pytest.raises(ChanceError, match="risk must be"):
         sample_size(variables, 5, confidence)
+
+
+@pytest.mark.parametrize(("function", "probability"), [(abs, 0.6), (pyo.floor, 0.8)])
+def test_evaluate_needs_no_derivative(function, probability):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=2.5)
+    m.d = RandomParam(distribution=Scenarios([0, 1, 2, 3, 5]))
+    m.near = ChanceConstraint(expr=function(m.x - m.d) <= 1.5, risk=0.5)
+    assert evaluate(m).probability.iloc[0] == pytest.approx(probability)

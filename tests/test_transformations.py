@@ -101,6 +101,17 @@ def test_a_missing_m_names_the_row_and_the_variable_and_changes_nothing():
     assert m.met.transformation_block is None
 
 
+@pytest.mark.parametrize("name", ["ccp.bigm", "ccp.hull"])
+def test_a_huge_coefficient_that_cannot_be_avoided_draws_a_warning(name, warnings_logged):
+    m = demand_model(bounds=(0, 1e9))
+    apply(name, m)
+    assert not warnings_logged
+    m.sign = RandomParam(distribution=Scenarios([1, 0, 0, 0, 0]))
+    m.open = ChanceConstraint(expr=m.sign * m.x <= 1, risk=0.2)
+    apply(name, m)
+    assert "1e+09" in warnings_logged[0]
+
+
 def test_m_comes_from_ordinary_rows_that_only_an_lp_can_combine():
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(), pyo.Var()

@@ -37,7 +37,7 @@ class Copies:
 
 def write_hull(extension: Extension, chance: ScenarioChance, lowering: Lowering) -> None:
     require_hull_fits("ccp.hull", chance, lowering)
-    region = hull_region(lowering.problem, chance, lowering.backends, "ccp.hull")
+    region = hull_region(lowering.problem, chance, lowering.backends, "ccp.hull", lowering.warn)
     write_disjunctions(extension, chance, region)
 
 

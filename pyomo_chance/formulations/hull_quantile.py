@@ -39,7 +39,7 @@ def region_and_level(
     """S with the objective, and the quantile bound with integers relaxed."""
     base = lowering.problem.base
     require_hull_fits(name, chance, lowering, np.flatnonzero(base.cost))
-    region = hull_region(lowering.problem, chance, lowering.backends, name)
+    region = hull_region(lowering.problem, chance, lowering.backends, name, lowering.warn)
     region = region.with_cost(base.cost, base.offset)
     lower, upper = np.maximum(region.lower, base.lower), np.minimum(region.upper, base.upper)
     workers = Workers(lowering.backends, lowering.threads)

@@ -9,14 +9,13 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_index
-from pyomo.core.base.indexed_component import UnindexedComponent_set
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.distributions.labels import probability_vector
 from pyomo_chance.errors import ChanceError, logger, suggest
+from pyomo_chance.modeling.construction import is_scalar, with_rollback
 from pyomo_chance.modeling.guard import Guard
 from pyomo_chance.modeling.level import Level, as_arguments, complement
-from pyomo_chance.modeling.random_param import with_rollback
 from pyomo_chance.modeling.relations import ALWAYS, Row, rows_of
 
 
@@ -97,8 +96,9 @@ class ChanceConstraint(Block):
     def __new__(cls, *args: Any, **keywords: Any) -> Any:
         if cls is not ChanceConstraint:
             return object.__new__(cls)
-        is_scalar = not args or (args[0] is UnindexedComponent_set and len(args) == 1)
-        return object.__new__(ScalarChanceConstraint if is_scalar else IndexedChanceConstraint)
+        return object.__new__(
+            ScalarChanceConstraint if is_scalar(args) else IndexedChanceConstraint
+        )
 
     def __init__(
         self,

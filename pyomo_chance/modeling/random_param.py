@@ -4,7 +4,6 @@ from typing import Any, NoReturn
 
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_index
-from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.param import IndexedParam, Param, ParamData
 from pyomo.core.base.set import Reals
 
@@ -12,6 +11,7 @@ from pyomo_chance.distributions.labels import Layout
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.distributions.scipy_laws import as_distribution
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.modeling.construction import is_scalar, with_rollback
 
 
 class RandomParamData(ParamData):
@@ -43,8 +43,7 @@ class RandomParam(Param):
     def __new__(cls, *args: Any, **keywords: Any) -> Any:
         if cls is not RandomParam:
             return object.__new__(cls)
-        is_scalar = not args or (args[0] is UnindexedComponent_set and len(args) == 1)
-        return object.__new__(ScalarRandomParam if is_scalar else IndexedRandomParam)
+        return object.__new__(ScalarRandomParam if is_scalar(args) else IndexedRandomParam)
 
     def __init__(
         self, *sets: Any, distribution: Any = None, name: str | None = None, doc: str | None = None
@@ -112,14 +111,3 @@ class ScalarRandomParam(RandomParamData, RandomParam):
 
 class IndexedRandomParam(RandomParam, IndexedParam):
     pass
-
-
-def with_rollback(component: Any, construct: Any) -> None:
-    """Pyomo leaves a component on its block when constructing it fails; this takes it off."""
-    try:
-        construct()
-    except Exception:
-        block = component.parent_block()
-        if block is not None:
-            block.del_component(component)
-        raise

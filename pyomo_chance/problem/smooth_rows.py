@@ -76,10 +76,14 @@ class SmoothRows(CurvedRows):
     def _identity(self) -> Matrix:
         return sparse.eye_array(self.width, format="csr")
 
+    def _forward(self, term: int, x: Floats, scenarios: Ints) -> dict[Node, Any]:
+        data = {name: table[scenarios] for name, table in self.data.items()}
+        return self._tapes[term].forward(x, data)
+
     def _term(self, term: int, x: Floats, scenarios: Ints) -> tuple[Floats, list[int], Floats]:
         """An entangled term in some scenarios: its values, its columns, and its slopes in them."""
         tape, weights = self._tapes[term], self._weights(term, scenarios)
-        values = tape.forward(x, {name: table[scenarios] for name, table in self.data.items()})
+        values = self._forward(term, x, scenarios)
         slopes = np.empty((len(tape.columns[0]), len(scenarios)))
         for k, slope in enumerate(tape.partials(values, 0)):
             slopes[k] = slope
@@ -125,10 +129,10 @@ class SmoothRows(CurvedRows):
             return self.lifted.failing(point)
         scenarios, rows = np.nonzero((values > 0) & ~failing[:, None])
         sizes = row_sizes(*self.lifted.select(scenarios, rows), point)
-        for term in self._tapes:
+        for term, tape in self._tapes.items():
             pairs = np.flatnonzero(rows == self.terms.row[term])
-            own = np.abs(self._term(term, x, scenarios[pairs])[0])
-            own = np.maximum(own, np.abs(self._weights(term, scenarios[pairs])))
+            piece = self._forward(term, x, scenarios[pairs])[tape.roots[0]]
+            own = np.abs(self._weights(term, scenarios[pairs])) * np.maximum(np.abs(piece), 1)
             sizes[pairs] = np.maximum(sizes[pairs], own)
         failing[scenarios[values[scenarios, rows] > ROW_TOLERANCE * sizes]] = True
         return failing

@@ -4,6 +4,7 @@ A kept scenario has x = u + w with w in the recession cone of S, so the forms ar
 when no row of the chance constraint grows along that cone: when all are bounded above on S.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,13 @@ from pyomo_chance.tightening.by_lp import Maximizer
 _FAR = 1e6
 
 
-def hull_region(problem: Problem, chance: ScenarioChance, backends: Backends, name: str) -> Program:
+def hull_region(
+    problem: Problem,
+    chance: ScenarioChance,
+    backends: Backends,
+    name: str,
+    warn: Callable[[str], None],
+) -> Program:
     base = problem.base.polyhedron()
     region = without_far_bounds(base)
     big_m = maxima_over(region, chance, backends)
@@ -33,6 +40,13 @@ def hull_region(problem: Problem, chance: ScenarioChance, backends: Backends, na
                 break
     reason = f"{name} is not valid for this unbounded model: {{row}} can grow without limit."
     require_finite(big_m, problem, chance, reason)
+    reach = np.maximum(*np.nan_to_num(np.abs([region.lower, region.upper]), posinf=0.0))
+    if reach.max(initial=0.0) > _FAR:
+        warn(
+            f"{name} needs the bound of {problem.variable_names[int(reach.argmax())]}, "
+            f"{reach.max():.3g}, as a coefficient, so a solver's tolerance may give a wrong "
+            "answer. Tighten that bound, or use the solver ccp."
+        )
     return region
 
 
