@@ -113,7 +113,7 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("--replications", type=int, default=5)
     arguments.add_argument("--compared", type=int, default=1, help="replications with a baseline")
-    arguments.add_argument("--patience", type=float, default=15, help="ratio that stops it")
+    arguments.add_argument("--patience", type=float, default=80, help="ratio that stops it")
     given = arguments.parse_args()
     grid(given.replications, given.compared, given.patience)
     funds(given.data)

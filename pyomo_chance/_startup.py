@@ -6,6 +6,9 @@ aside for this one import, Pyomo loads it when it first uses SciPy itself.
 
 import sys
 
+# With the hook still in place, which is how Pyomo learns of NumPy's number types.
+import numpy  # noqa: F401
+
 _hooks = [
     (position, finder)
     for position, finder in enumerate(sys.meta_path)

@@ -135,3 +135,18 @@ def test_it_repeats_on_one_thread_and_is_useful_when_stopped():
     assert stopped.termination == "maxTimeLimit"
     assert stopped.objective < stopped.bound < np.inf
     assert stopped.probabilities.probability["var"] >= 0.95
+
+
+@pytest.mark.parametrize("big", [1e4, 1e7, 1e9])
+@pytest.mark.parametrize("count", [20, 80])
+@pytest.mark.parametrize("is_random", [False, True])
+def test_a_users_own_big_m_lets_nothing_through_a_closed_switch(big, count, is_random):
+    m = pyo.ConcreteModel()
+    m.x, m.open = pyo.Var(bounds=(0, 10)), pyo.Var(domain=pyo.Binary)
+    m.a = RandomParam(distribution=Scenarios(np.linspace(1, 2, count)))
+    m.cost = pyo.Objective(expr=m.x + 100 * m.open)
+    switch = (m.a if is_random else 1) * m.x <= big * m.open
+    m.switch = ChanceConstraint(expr=switch, risk=0.1) if is_random else pyo.Constraint(expr=switch)
+    m.met = ChanceConstraint(expr=m.a * m.x >= 5, risk=0.1)
+    expected = 100 + 5 / np.linspace(1, 2, count)[count // 10]
+    assert solve(m, "ccp").objective == pytest.approx(expected, rel=1e-4)

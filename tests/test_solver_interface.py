@@ -172,3 +172,13 @@ def test_the_command_line(arguments, tmp_path):
     assert results["Problem"][0]["Upper bound"] == pytest.approx(36.579415)
     if "--solver=ccp" in arguments:
         assert results["Solution"][1]["Variable"]["x[a]"]["Value"] == pytest.approx(13.289707)
+
+
+def test_pyomo_knows_numpys_numbers_after_the_import():
+    program = (
+        "from pyomo.common.numeric_types import native_numeric_types as known\n"
+        "import pyomo.environ, pyomo_chance, numpy\n"
+        "print(numpy.float64 in known)"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout.strip() == "True"

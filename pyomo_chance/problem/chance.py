@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Ints
+from pyomo_chance.arrays import Floats, Ints, Mask
 from pyomo_chance.distributions.laws import ScenarioLaw
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.formulas import Estimate, exact_probability
 from pyomo_chance.problem.random_rows import RandomRows, Stream, paired
 from pyomo_chance.problem.scenario_rows import AffineRows, ScenarioRows
 from pyomo_chance.problem.size import SIZE_LIMIT, require_sample_fits
-from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE
+from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE, ROW_TOLERANCE, row_sizes
 
 _BLOCK_ENTRIES = 2_000_000
 
@@ -49,8 +49,14 @@ class ScenarioChance:
             return Estimate(np.count_nonzero(holding) / len(holding), len(holding))
         return Estimate(min(1.0, math.fsum(self.budget.probabilities[holding])))
 
-    def holds(self, x: Floats) -> bool:
-        return self.budget.allows(self.rows.failing(x))
+    def holds(self, x: Floats, integer: Mask | None = None) -> bool:
+        failing = self.rows.failing(x)
+        if integer is not None and isinstance(self.rows, AffineRows) and (x[integer] == 0).any():
+            values = self.rows.values(x)
+            scenarios, rows = np.nonzero((values > 0) & ~failing[:, None])
+            sizes = row_sizes(*self.rows.select(scenarios, rows), x, integer)
+            failing[scenarios[values[scenarios, rows] > ROW_TOLERANCE * sizes]] = True
+        return self.budget.allows(failing)
 
     def subsample(self, count: int, rng: np.random.Generator) -> "ScenarioChance":
         """Equally likely scenarios, drawn from these."""
@@ -84,7 +90,7 @@ class LawChance:
     def is_affine(self) -> bool:
         return self.rows.is_affine
 
-    def holds(self, x: Floats) -> bool:
+    def holds(self, x: Floats, integer: Mask | None = None) -> bool:
         """By formula. A constraint that has none is sampled before it is solved."""
         estimate = exact_probability(self.rows, x)
         required = 1 - self.risk - PROBABILITY_TOLERANCE

@@ -110,7 +110,7 @@ class Program:
         return gradient + tape_of((self.nonlinear_cost,)).values_and_jacobian(x)[1].toarray()[0]
 
     def holds(self, x: Floats) -> bool:
-        sizes = row_sizes(self.matrix, np.zeros(len(self.row_lower)), x)
+        sizes = row_sizes(self.matrix, np.zeros(len(self.row_lower)), x, self.integer)
         return (
             within(x, self.lower, self.upper, np.maximum(1.0, np.abs(x)))
             and bool(np.all(x[self.integer] == np.round(x[self.integer])))
