@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
+from benchmarks.mixtures import node
 from models import hedge_funds, mixture_test_problem
 from pyomo_chance import (
     ChanceConstraint,
@@ -21,7 +22,7 @@ from pyomo_chance import (
     evaluate,
     expectation,
 )
-from pyomo_chance.backends.registry import is_installed
+from pyomo_chance.backends.registry import Backends, is_installed
 from pyomo_chance.problem.joint_normal import normal_cdf, normal_cdf_and_gradient
 
 
@@ -278,3 +279,10 @@ def test_hedge_funds(public_data):
     table = hedge_funds.frontiers(returns, limits=[0.055])
     assert table["mixture", "VaR"].iloc[0] == pytest.approx(0.055, rel=0.1)
     assert returns.mean().mean() < table["mixture", "mean"].iloc[0] < returns.mean().max()
+
+
+def test_scip_survives_more_nonlinear_solves_than_it_has_room_for_threads():
+    cost, weights, means, covs = mixture_test_problem.generate(4, seed=1)
+    instance, backends = (cost, weights, 4 * means, covs), Backends()
+    values = [node(instance, np.array([0.3, 0.8]), backends).value for _ in range(90)]
+    assert values == pytest.approx([values[0]] * 90)

@@ -1,7 +1,9 @@
 """SCIP, for integers with a quadratic objective or cones, and for what is not convex."""
 
 import math
+import os
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -25,6 +27,15 @@ _STATUS = {
     "timelimit": Status.STOPPED,
     "userinterrupt": Status.STOPPED,
 }
+
+
+@cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """Kept for good: SCIP's derivatives crash once some 64 different threads have used them.
+
+    A forked process inherits no threads, so each process has its own.
+    """
+    return ThreadPoolExecutor(32, thread_name_prefix=f"scip-{process}")
 
 
 class _Functions(dict[str, Any]):
@@ -63,11 +74,13 @@ class Scip(Backend):
             self._offer(start)
         model.setParam("limits/time", min(model.getSolvingTime() + self.clock.remaining, 1e20))
         # SCIP runs in a thread of its own, so that this one can see Ctrl-C.
-        with ThreadPoolExecutor(1) as pool:
-            running = pool.submit(model.optimizeNogil)
+        running = _threads(os.getpid()).submit(model.optimizeNogil)
+        try:
             while not wait([running], timeout=0.05).done:
                 if self.clock.expired and model.getStage() == pyscipopt.SCIP_STAGE.SOLVING:
                     model.interruptSolve()
+        finally:
+            wait([running])
         if running.exception() is not None:  # numerical trouble that SCIP could not resolve
             self._model = None
             return Solution(Status.FAILED)
