@@ -50,7 +50,7 @@ def binary_values(data, risk, timelimit, relaxed):
     m = knapsack.build(*data, risk, binary=True)
     values = {name: relaxed[name] for name in STRENGTHENED}
     values |= {method: objective_bound(m, method) for method in ("quantile", "grouped_quantile")}
-    values["ccp_bisection"] = solve(m, "ccp_bisection", timelimit / 2).objective
+    values["ccp_bisection"] = solve(m, "ccp_bisection", timelimit).objective
     exact = solve(m, "ccp", timelimit)
     return values, max(exact.objective, values["ccp_bisection"]), exact.bound
 
@@ -72,6 +72,8 @@ def main():
     arguments.add_argument("--instances", type=int, default=5)
     arguments.add_argument("--timelimit", type=float, default=6)
     given = arguments.parse_args()
+    # Compiles the search after a fresh installation, which must not use up a time limit.
+    solve(knapsack.build(*knapsack.generate(), binary=True), "ccp", threads=1)
     found = {}
     for family in given.families:
         for risk in given.risks:
