@@ -13,7 +13,7 @@ from pyomo_chance.problem.formulas import Estimate, exact_probability
 from pyomo_chance.problem.random_rows import RandomRows, Stream, paired
 from pyomo_chance.problem.scenario_rows import AffineRows, ScenarioRows
 from pyomo_chance.problem.size import SIZE_LIMIT, require_sample_fits
-from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE, ROW_TOLERANCE, row_sizes
+from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE
 
 _BLOCK_ENTRIES = 2_000_000
 
@@ -50,12 +50,8 @@ class ScenarioChance:
         return Estimate(min(1.0, math.fsum(self.budget.probabilities[holding])))
 
     def holds(self, x: Floats, integer: Mask | None = None) -> bool:
-        failing = self.rows.failing(x)
-        if integer is not None and isinstance(self.rows, AffineRows) and (x[integer] == 0).any():
-            values = self.rows.values(x)
-            scenarios, rows = np.nonzero((values > 0) & ~failing[:, None])
-            sizes = row_sizes(*self.rows.select(scenarios, rows), x, integer)
-            failing[scenarios[values[scenarios, rows] > ROW_TOLERANCE * sizes]] = True
+        rows = self.rows
+        failing = rows.failing(x, integer) if isinstance(rows, AffineRows) else rows.failing(x)
         return self.budget.allows(failing)
 
     def subsample(self, count: int, rng: np.random.Generator) -> "ScenarioChance":

@@ -105,12 +105,12 @@ class AffineRows(ScenarioRows):
     def tangents(self, x: Floats, scenarios: Ints, rows: Ints) -> tuple[Matrix, Floats]:
         return self.select(scenarios, rows)
 
-    def failing(self, x: Floats) -> Mask:
+    def failing(self, x: Floats, integer: Mask | None = None) -> Mask:
         values = self.values(x)
         failing = any_in_row(~(values <= ROW_TOLERANCE * self._size_ceiling(x)))
         scenarios, rows = np.nonzero((values > 0) & ~failing[:, None])
         if len(scenarios):
-            sizes = row_sizes(*self.select(scenarios, rows), x)
+            sizes = row_sizes(*self.select(scenarios, rows), x, integer)
             failing[scenarios[values[scenarios, rows] > ROW_TOLERANCE * sizes]] = True
         return failing
 
