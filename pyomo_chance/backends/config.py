@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from pyomo_chance.errors import ChanceError, logger, suggest
-from pyomo_chance.text import decode_leniently, read_bytes, split_lines
+from pyomo_chance.files.text import decode_leniently, read_bytes, split_lines
 
 ENVIRONMENT_VARIABLE = "PYOMO_CHANCE_SOLVERS"
 FORMAT_VERSION = 1

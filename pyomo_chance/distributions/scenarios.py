@@ -75,7 +75,7 @@ class Scenarios(Distribution):
         sheet: the name or number of a workbook's sheet.
         skip: the lines to leave out.
         """
-        from pyomo_chance.distributions.reader import Request, read_table
+        from pyomo_chance.files.tables import Request, read_table
 
         form = (separator, decimal, encoding, header, labels, columns, probabilities, sheet, skip)
         table = read_table(Request(path, *form))

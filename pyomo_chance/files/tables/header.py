@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_chance.distributions.reader import spelling
-from pyomo_chance.distributions.reader.grid import SAMPLE, Grid
 from pyomo_chance.errors import ChanceError, logger
+from pyomo_chance.files.tables import spelling
+from pyomo_chance.files.tables.grid import SAMPLE, Grid
 
 
 def split_header(grid: Grid, header: Any) -> Grid:

@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_chance.distributions.reader import columns as roles
-from pyomo_chance.distributions.reader.delimited import read_delimited
-from pyomo_chance.distributions.reader.excel import is_workbook, read_workbook
-from pyomo_chance.distributions.reader.header import split_header
-from pyomo_chance.distributions.reader.request import Request
-from pyomo_chance.distributions.reader.rows import check_gaps, check_totals, row_labels
-from pyomo_chance.distributions.reader.values import read_values
-from pyomo_chance.text import read_bytes
+from pyomo_chance.files.tables import columns as roles
+from pyomo_chance.files.tables.delimited import read_delimited
+from pyomo_chance.files.tables.excel import is_workbook, read_workbook
+from pyomo_chance.files.tables.header import split_header
+from pyomo_chance.files.tables.request import Request
+from pyomo_chance.files.tables.rows import check_gaps, check_totals, row_labels
+from pyomo_chance.files.tables.values import read_values
+from pyomo_chance.files.text import read_bytes
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.distributions.reader import spelling
-from pyomo_chance.distributions.reader.grid import SAMPLE, Grid
 from pyomo_chance.errors import ChanceError, logger
+from pyomo_chance.files.tables import spelling
+from pyomo_chance.files.tables.grid import SAMPLE, Grid
 
 _TOTAL = re.compile(r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|somme|gesamt):?", re.I)
 # These also name scenarios, as in good, average and poor.

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_chance.distributions.reader.grid import SAMPLE, TEXT, Grid
-from pyomo_chance.distributions.reader.request import Request
-from pyomo_chance.distributions.reader.spelling import is_number
 from pyomo_chance.errors import ChanceError, suggest
+from pyomo_chance.files.tables.grid import SAMPLE, TEXT, Grid
+from pyomo_chance.files.tables.request import Request
+from pyomo_chance.files.tables.spelling import is_number
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 

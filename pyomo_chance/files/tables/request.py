@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.text import FilePath
+from pyomo_chance.files.text import FilePath
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_chance.distributions.reader.grid import SAMPLE, TEXT, Grid
-from pyomo_chance.distributions.reader.request import Request
-from pyomo_chance.distributions.reader.spelling import is_number
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.text import decode, split_lines
+from pyomo_chance.files.tables.grid import SAMPLE, TEXT, Grid
+from pyomo_chance.files.tables.request import Request
+from pyomo_chance.files.tables.spelling import is_number
+from pyomo_chance.files.text import decode, split_lines
 
 _SEPARATORS = "\t;|,"  # the comma last, since it also stands inside numbers
 _ONE_COLUMN = "\x1f"  # a separator that no table holds

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.distributions.reader import spelling
-from pyomo_chance.distributions.reader.grid import SAMPLE, Grid
-from pyomo_chance.distributions.reader.request import Request
 from pyomo_chance.errors import ChanceError, logger, suggest
+from pyomo_chance.files.tables import spelling
+from pyomo_chance.files.tables.grid import SAMPLE, Grid
+from pyomo_chance.files.tables.request import Request
 
 _PROBABILITY = re.compile(r"prob(\.|s|ability|abilities)?", re.I)
 _WEIGHT = re.compile(r"p|pr|weights?|likelihood", re.I)

@@ -7,9 +7,9 @@ from itertools import compress, filterfalse
 import numpy as np
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.distributions.reader import spelling
-from pyomo_chance.distributions.reader.grid import SAMPLE, Grid
 from pyomo_chance.errors import ChanceError, logger
+from pyomo_chance.files.tables import spelling
+from pyomo_chance.files.tables.grid import SAMPLE, Grid
 
 # Python's float reads more than these (nan, 1_000), so only these go straight to it.
 _PLAIN = {mark: re.compile(rf"[0-9eE+\-{mark}]*") for mark in ".,"}
