@@ -14,7 +14,7 @@ from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
-from pyomo_chance.problem.scenario_rows import StackedRows
+from pyomo_chance.problem.rows.scenario import StackedRows
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from pyomo_chance.backends.base import Status
 from pyomo_chance.backends.config import CLASSES, Choice
 from pyomo_chance.backends.registry import Backends, is_installed
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.problem.nonlinear import FunctionRows
 from pyomo_chance.problem.program import Cone, Program
+from pyomo_chance.problem.rows.nonlinear import FunctionRows
 
 PROVING = ["highs", "piqp", "clarabel", "scip", "pyomo:highs"]
 LOCAL = ["ipopt", "slsqp"]

@@ -6,7 +6,7 @@ import pytest
 
 from pyomo_chance import ChanceConstraint, RandomParam, Scenarios
 from pyomo_chance.compiler.model import compile_for_solving
-from pyomo_chance.problem.expression import SMOOTH_FUNCTIONS
+from pyomo_chance.expressions.tree import SMOOTH_FUNCTIONS
 
 DATA = np.random.default_rng(0).uniform(0.2, 0.9, (6, 2))
 POINT = np.array([0.6, 0.8])

@@ -21,7 +21,7 @@ from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Cone, Program
-from pyomo_chance.problem.scenario_rows import StackedRows
+from pyomo_chance.problem.rows.scenario import StackedRows
 from pyomo_chance.tightening.big_m import derive_big_m
 from pyomo_chance.tightening.with_incumbent import (
     ObjectiveCut,

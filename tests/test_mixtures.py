@@ -23,7 +23,7 @@ from pyomo_chance import (
     expectation,
 )
 from pyomo_chance.backends.registry import Backends, is_installed
-from pyomo_chance.problem.joint_normal import normal_cdf, normal_cdf_and_gradient
+from pyomo_chance.problem.probability.joint_normal import normal_cdf, normal_cdf_and_gradient
 
 
 @pytest.fixture(params=["ipopt", "slsqp"])

@@ -16,7 +16,7 @@ from pyomo_chance.modeling.chance_constraint import chance_constraints
 from pyomo_chance.modeling.level import complement
 from pyomo_chance.modeling.random_param import RandomParam
 from pyomo_chance.problem.chance import Chance, ScenarioChance
-from pyomo_chance.problem.formulas import Estimate
+from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import EVALUATING
 
 SAMPLES = 100_000

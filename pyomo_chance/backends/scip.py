@@ -15,7 +15,7 @@ from scipy import sparse
 from pyomo_chance.arrays import Floats, Matrix
 from pyomo_chance.backends.base import Backend, Solution, Status
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.problem.expression import Node, fold, values_of
+from pyomo_chance.expressions.tree import Node, fold, values_of
 from pyomo_chance.problem.program import Cone
 
 _STATUS = {

@@ -15,7 +15,7 @@ from pyomo_chance.arrays import Ints
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import ScenarioChance
-from pyomo_chance.problem.scenario_rows import StackedRows
+from pyomo_chance.problem.rows.scenario import StackedRows
 
 
 def default_group_count(budget: Budget) -> int:

@@ -18,7 +18,7 @@ from pyomo_chance.backends.scaling import scaled_rows
 from pyomo_chance.bounds.hull_kernel import separate
 from pyomo_chance.kernels import kernel_for
 from pyomo_chance.problem.program import Program
-from pyomo_chance.problem.scenario_rows import AffineRows
+from pyomo_chance.problem.rows.scenario import AffineRows
 from pyomo_chance.tightening.box import one_sided
 from pyomo_chance.tightening.hull_region import without_far_bounds
 from pyomo_chance.tightening.subproblems import MOST_DENSE_COLUMNS, MOST_DENSE_ENTRIES

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_chance.problem.expression import FUNCTIONS, UNIT, Node
+from pyomo_chance.expressions.tree import FUNCTIONS, UNIT, Node
 
 # (feature, basis) -> coefficient. A basis holds data only where the two do not factor.
 Form = dict[tuple[Node, Node], float]

@@ -11,14 +11,14 @@ from pyomo_chance.compiler.algebra import UNIT, Form, is_affine, scaled, total
 from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.expressions.tree import Node, leaves
 from pyomo_chance.modeling.chance_constraint import ChanceConstraintData
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import Chance, ScenarioChance, chance_of
-from pyomo_chance.problem.curved_rows import ListedRows
-from pyomo_chance.problem.expression import Node, leaves
-from pyomo_chance.problem.factored_rows import ONE, Terms
-from pyomo_chance.problem.random_rows import RandomRows
-from pyomo_chance.problem.scenario_rows import ScenarioRows, StackedRows
+from pyomo_chance.problem.rows.curved import ListedRows
+from pyomo_chance.problem.rows.factored import ONE, Terms
+from pyomo_chance.problem.rows.random import RandomRows
+from pyomo_chance.problem.rows.scenario import ScenarioRows, StackedRows
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from pyomo_chance.compiler.writer import PYOMO_FUNCTIONS
 from pyomo_chance.distributions.laws import GaussianLaw, IndependentLaw, Law, ScenarioLaw
 from pyomo_chance.distributions.moments import integral, product_moment
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.expressions.tree import Node, fold, leaves, values_of
 from pyomo_chance.modeling.random_param import RandomParamData
-from pyomo_chance.problem.expression import Node, fold, leaves, values_of
-from pyomo_chance.problem.random_rows import paired
+from pyomo_chance.problem.rows.random import paired
 
 
 def expectation(expr: Any) -> Any:

@@ -13,14 +13,14 @@ from pyomo_chance.compiler.chances import WalkedChance, linear_rows, random_para
 from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.expressions.quadratic import is_semidefinite, split_quadratic
+from pyomo_chance.expressions.tree import weighted_sum
 from pyomo_chance.modeling.chance_constraint import ChanceConstraintData, chance_constraints
 from pyomo_chance.modeling.guard import Guard
 from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance
-from pyomo_chance.problem.expression import weighted_sum
-from pyomo_chance.problem.nonlinear import ExpressionRows
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
-from pyomo_chance.problem.quadratic import is_semidefinite, split_quadratic
+from pyomo_chance.problem.rows.nonlinear import ExpressionRows
 
 # What a solver reads, or may pass over without changing the problem.
 _READABLE = {

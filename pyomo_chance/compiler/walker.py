@@ -20,8 +20,8 @@ from pyomo_chance.compiler.algebra import (
 )
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.expressions.tree import FUNCTIONS, Node
 from pyomo_chance.modeling.random_param import RandomParamData
-from pyomo_chance.problem.expression import FUNCTIONS, Node
 
 
 class Walker(StreamBasedExpressionVisitor):

@@ -13,10 +13,10 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Matrix
-from pyomo_chance.problem.expression import SMOOTH_FUNCTIONS, Node, fold
+from pyomo_chance.expressions.tree import SMOOTH_FUNCTIONS, Node, fold
 from pyomo_chance.problem.extension import Columns, Extension, Rows
-from pyomo_chance.problem.nonlinear import NonlinearRows
 from pyomo_chance.problem.program import Cone, Program
+from pyomo_chance.problem.rows.nonlinear import NonlinearRows
 
 PYOMO_FUNCTIONS: dict[str, Any] = {
     **{name: getattr(pyo, name) for name in (*SMOOTH_FUNCTIONS, "floor", "ceil")},

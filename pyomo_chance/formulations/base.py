@@ -10,12 +10,12 @@ import numpy as np
 from pyomo_chance.arrays import Ints, Matrix, from_entries, widened
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.problem.chance import ScenarioChance
-from pyomo_chance.problem.curved_rows import CurvedRows, PairRows
 from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.needs import Need
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
-from pyomo_chance.problem.scenario_rows import AffineRows, ScenarioRows
+from pyomo_chance.problem.rows.curved import CurvedRows, PairRows
+from pyomo_chance.problem.rows.scenario import AffineRows, ScenarioRows
 from pyomo_chance.problem.size import SIZE_LIMIT
 
 

@@ -12,11 +12,11 @@ from pyomo_chance.formulations.base import add_scenario_rows
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.extension import Extension
-from pyomo_chance.problem.factored_rows import ONE, FactoredRows
-from pyomo_chance.problem.formulas import independent_marginals
-from pyomo_chance.problem.random_rows import RandomRows
-from pyomo_chance.problem.scenario_rows import ScenarioRows
-from pyomo_chance.problem.smooth_rows import SmoothRows
+from pyomo_chance.problem.probability.formulas import independent_marginals
+from pyomo_chance.problem.rows.factored import ONE, FactoredRows
+from pyomo_chance.problem.rows.random import RandomRows
+from pyomo_chance.problem.rows.scenario import ScenarioRows
+from pyomo_chance.problem.rows.smooth import SmoothRows
 
 
 def rows_at_quantiles(chance: Chance) -> ScenarioRows | None:

@@ -14,9 +14,9 @@ from pyomo_chance.formulations.base import Formulation, Lowering
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.chance import LawChance
 from pyomo_chance.problem.extension import Extension
+from pyomo_chance.problem.probability.gaussian import STANDARD, GaussianRows
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Cone
-from pyomo_chance.problem.smooth_probability import STANDARD, GaussianRows
 
 
 def conic_misfit(chance: LawChance) -> str | None:

@@ -19,7 +19,7 @@ from pyomo_chance.arrays import Floats
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.methods.run import Run, Stop
 from pyomo_chance.problem.chance import LawChance, ScenarioChance
-from pyomo_chance.problem.formulas import Estimate
+from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import CERTIFYING, Problem
 from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE
 

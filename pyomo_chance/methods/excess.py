@@ -13,9 +13,9 @@ from pyomo_chance.formulations.base import on_columns
 from pyomo_chance.methods.lazy import LazyProgram, Separator, most_violated
 from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.chance import ScenarioChance
-from pyomo_chance.problem.curved_rows import CurvedRows, PairRows
-from pyomo_chance.problem.nonlinear import FunctionRows
 from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.rows.curved import CurvedRows, PairRows
+from pyomo_chance.problem.rows.nonlinear import FunctionRows
 
 _TOLERANCE = 1e-9
 # With more scenarios in the tail than this, and than there are variables, groups are faster.

@@ -17,10 +17,10 @@ from pyomo_chance.methods.relaxation import is_proven_infeasible, tangent_bound
 from pyomo_chance.methods.run import Method, Run, Stop
 from pyomo_chance.methods.start import starting_point
 from pyomo_chance.problem import needs
-from pyomo_chance.problem.nonlinear import FunctionRows
+from pyomo_chance.problem.probability.gaussian import STANDARD, GaussianRows
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
-from pyomo_chance.problem.smooth_probability import STANDARD, GaussianRows
+from pyomo_chance.problem.rows.nonlinear import FunctionRows
 from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE
 
 # A row of a program: its value at x, which may not be positive, and its gradient.

@@ -13,7 +13,7 @@ from pyomo_chance.methods.lazy import LazyProgram, Separator, most_violated
 from pyomo_chance.methods.run import Run
 from pyomo_chance.methods.start import starting_point
 from pyomo_chance.problem.chance import ScenarioChance
-from pyomo_chance.problem.curved_rows import CurvedRows, PairRows
+from pyomo_chance.problem.rows.curved import CurvedRows, PairRows
 
 # The dropped scenarios of each chance constraint.
 Choice = Sequence[Mask]

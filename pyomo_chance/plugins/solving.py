@@ -21,7 +21,7 @@ from pyomo_chance.methods.options import COMMON_OPTIONS, nonnegative, resolve
 from pyomo_chance.methods.run import Method, Run
 from pyomo_chance.plugins.report import ChanceResults, Printer
 from pyomo_chance.problem.chance import Chance, LawChance
-from pyomo_chance.problem.formulas import Estimate
+from pyomo_chance.problem.probability.formulas import Estimate
 
 # The fresh draws that check a sampled constraint hold at most this many numbers.
 _CHECKED_ENTRIES = 20_000_000

@@ -9,9 +9,9 @@ import numpy as np
 from pyomo_chance.arrays import Floats, Ints, Mask
 from pyomo_chance.distributions.laws import ScenarioLaw
 from pyomo_chance.problem.budget import Budget
-from pyomo_chance.problem.formulas import Estimate, exact_probability
-from pyomo_chance.problem.random_rows import RandomRows, Stream, paired
-from pyomo_chance.problem.scenario_rows import AffineRows, ScenarioRows
+from pyomo_chance.problem.probability.formulas import Estimate, exact_probability
+from pyomo_chance.problem.rows.random import RandomRows, Stream, paired
+from pyomo_chance.problem.rows.scenario import AffineRows, ScenarioRows
 from pyomo_chance.problem.size import SIZE_LIMIT, require_sample_fits
 from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, filled, stacked, widened
-from pyomo_chance.problem.nonlinear import NonlinearRows
 from pyomo_chance.problem.program import Cone, Program
+from pyomo_chance.problem.rows.nonlinear import NonlinearRows
 
 
 @dataclass(frozen=True)

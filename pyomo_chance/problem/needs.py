@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from pyomo_chance.problem.curved_rows import CurvedRows
-from pyomo_chance.problem.derivatives import rough_function
+from pyomo_chance.expressions.derivatives import rough_function
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.rows.curved import CurvedRows
 
 Need = Callable[[Problem], str | None]
 

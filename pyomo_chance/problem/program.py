@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Mask, Matrix, filled, stacked, widened
-from pyomo_chance.problem.curvature import curvatures
-from pyomo_chance.problem.derivatives import tape_of
-from pyomo_chance.problem.expression import Node
-from pyomo_chance.problem.nonlinear import NonlinearRows
+from pyomo_chance.expressions.curvature import curvatures
+from pyomo_chance.expressions.derivatives import tape_of
+from pyomo_chance.expressions.tree import Node
+from pyomo_chance.problem.rows.nonlinear import NonlinearRows
 from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes, within
 
 

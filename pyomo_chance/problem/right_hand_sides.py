@@ -8,17 +8,17 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, any_in_row, from_entries, widened
+from pyomo_chance.expressions.tree import Node, weighted_sum
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import LawChance, ScenarioChance
-from pyomo_chance.problem.curved_rows import ListedRows
-from pyomo_chance.problem.expression import Node, weighted_sum
 from pyomo_chance.problem.extension import Extension
-from pyomo_chance.problem.factored_rows import ONE, FactoredRows, Terms
-from pyomo_chance.problem.nonlinear import ExpressionRows
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
-from pyomo_chance.problem.scenario_rows import ScenarioRows, StackedRows
-from pyomo_chance.problem.smooth_rows import SmoothRows
+from pyomo_chance.problem.rows.curved import ListedRows
+from pyomo_chance.problem.rows.factored import ONE, FactoredRows, Terms
+from pyomo_chance.problem.rows.nonlinear import ExpressionRows
+from pyomo_chance.problem.rows.scenario import ScenarioRows, StackedRows
+from pyomo_chance.problem.rows.smooth import SmoothRows
 
 
 class _Misfit(Exception):

@@ -6,7 +6,7 @@ from pyomo_chance.arrays import Floats, Ints, Matrix
 from pyomo_chance.backends.base import Status
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.problem.program import Program
-from pyomo_chance.problem.scenario_rows import AffineRows
+from pyomo_chance.problem.rows.scenario import AffineRows
 
 
 class Maximizer:

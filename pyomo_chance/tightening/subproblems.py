@@ -16,7 +16,7 @@ from pyomo_chance.backends.parallel import Workers, chunks
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.kernels import kernel_for
 from pyomo_chance.problem.program import Program
-from pyomo_chance.problem.scenario_rows import AffineRows
+from pyomo_chance.problem.rows.scenario import AffineRows
 from pyomo_chance.tightening.box import one_sided, propagated
 from pyomo_chance.tightening.lattice import objective_step
 

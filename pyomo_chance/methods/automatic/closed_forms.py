@@ -7,8 +7,8 @@ from pyomo_chance.formulations.socp import conic_misfit, write_socp
 from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.extension import Extension
+from pyomo_chance.problem.probability.gaussian import GaussianRows
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.smooth_probability import GaussianRows
 
 _NAMES_SHOWN = 4
 

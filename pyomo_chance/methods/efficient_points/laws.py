@@ -11,8 +11,8 @@ from pyomo_chance.distributions.laws import GaussianLaw
 from pyomo_chance.methods.efficient_points.marginals import Marginals
 from pyomo_chance.methods.efficient_points.smooth import Standardized
 from pyomo_chance.problem.chance import LawChance
-from pyomo_chance.problem.formulas import independent_marginals
-from pyomo_chance.problem.joint_normal import normal_cdf, normal_cdf_and_gradient
+from pyomo_chance.problem.probability.formulas import independent_marginals
+from pyomo_chance.problem.probability.joint_normal import normal_cdf, normal_cdf_and_gradient
 from pyomo_chance.problem.right_hand_sides import split_law
 
 _TINY = 1e-300

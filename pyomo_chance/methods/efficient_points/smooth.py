@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_chance.arrays import Floats, Ints, Mask, sums_by
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.methods.efficient_points.oracle import Oracle
-from pyomo_chance.problem.nonlinear import FunctionRows
 from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.rows.nonlinear import FunctionRows
 
 # No coordinate goes beyond a quantile so high that, together, they leave this share of the risk.
 _NEGLIGIBLE = 1e-7

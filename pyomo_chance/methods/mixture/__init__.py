@@ -4,8 +4,8 @@ from pyomo_chance.methods import options
 from pyomo_chance.methods.nlp import gaussian_data
 from pyomo_chance.methods.run import Method, Run, Stop
 from pyomo_chance.problem import needs
+from pyomo_chance.problem.probability.gaussian import GaussianRows
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.smooth_probability import GaussianRows
 
 
 def solve_mixture(run: Run) -> Stop:

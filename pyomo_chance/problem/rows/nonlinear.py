@@ -10,9 +10,9 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, widened
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.problem.curvature import curvatures
-from pyomo_chance.problem.derivatives import Tape
-from pyomo_chance.problem.expression import Node
+from pyomo_chance.expressions.curvature import curvatures
+from pyomo_chance.expressions.derivatives import Tape
+from pyomo_chance.expressions.tree import Node
 from pyomo_chance.problem.tolerance import row_sizes, within
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, stacked
+from pyomo_chance.expressions.derivatives import values_and_jacobian
 from pyomo_chance.problem.chance import LawChance
-from pyomo_chance.problem.derivatives import values_and_jacobian
-from pyomo_chance.problem.factored_rows import ONE
-from pyomo_chance.problem.joint_normal import normal_cdf_and_gradient
+from pyomo_chance.problem.probability.joint_normal import normal_cdf_and_gradient
+from pyomo_chance.problem.rows.factored import ONE
 
 STANDARD = NormalDist()
 

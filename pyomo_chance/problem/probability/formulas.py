@@ -7,9 +7,9 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.distributions.laws import GaussianLaw, IndependentLaw
-from pyomo_chance.problem.factored_rows import ONE
-from pyomo_chance.problem.joint_normal import normal_cdf
-from pyomo_chance.problem.random_rows import RandomRows
+from pyomo_chance.problem.probability.joint_normal import normal_cdf
+from pyomo_chance.problem.rows.factored import ONE
+from pyomo_chance.problem.rows.random import RandomRows
 from pyomo_chance.problem.tolerance import ROW_TOLERANCE
 
 

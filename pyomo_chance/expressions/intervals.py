@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.problem.expression import FUNCTIONS, Data, Node, fold, in_order
+from pyomo_chance.expressions.tree import FUNCTIONS, Data, Node, fold, in_order
 
 Interval = tuple[Any, Any]
 _INF = np.inf

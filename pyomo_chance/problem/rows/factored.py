@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, ranges, sums_by
-from pyomo_chance.problem.scenario_rows import AffineRows
+from pyomo_chance.problem.rows.scenario import AffineRows
 
 # As a feature or a column, this stands for the number one, which is kept last.
 ONE = -1

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, any_in_row, entry_rows, widened
-from pyomo_chance.problem.derivatives import values_and_jacobian
-from pyomo_chance.problem.expression import Node, weighted_sum
-from pyomo_chance.problem.intervals import intervals
-from pyomo_chance.problem.nonlinear import ExpressionRows, NonlinearRows, pattern_of
-from pyomo_chance.problem.scenario_rows import ScenarioRows
+from pyomo_chance.expressions.derivatives import values_and_jacobian
+from pyomo_chance.expressions.intervals import intervals
+from pyomo_chance.expressions.tree import Node, weighted_sum
+from pyomo_chance.problem.rows.nonlinear import ExpressionRows, NonlinearRows, pattern_of
+from pyomo_chance.problem.rows.scenario import ScenarioRows
 from pyomo_chance.problem.tolerance import ROW_TOLERANCE
 
 

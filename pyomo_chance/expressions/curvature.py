@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.problem.expression import Data, Node
-from pyomo_chance.problem.intervals import Interval, intervals
-from pyomo_chance.problem.quadratic import is_semidefinite, split_quadratic
+from pyomo_chance.expressions.intervals import Interval, intervals
+from pyomo_chance.expressions.quadratic import is_semidefinite, split_quadratic
+from pyomo_chance.expressions.tree import Data, Node
 
 
 class Curvature(NamedTuple):

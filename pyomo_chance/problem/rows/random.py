@@ -13,10 +13,10 @@ from scipy import sparse
 from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries
 from pyomo_chance.distributions.laws import GaussianLaw, Law, MomentLaw, ScenarioLaw
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.problem.expression import Data, Node, leaves, values_of
-from pyomo_chance.problem.factored_rows import FactoredRows, Terms
-from pyomo_chance.problem.scenario_rows import ScenarioRows
-from pyomo_chance.problem.smooth_rows import SmoothRows
+from pyomo_chance.expressions.tree import Data, Node, leaves, values_of
+from pyomo_chance.problem.rows.factored import FactoredRows, Terms
+from pyomo_chance.problem.rows.scenario import ScenarioRows
+from pyomo_chance.problem.rows.smooth import SmoothRows
 
 # A seed, then numbers that tell its uses apart, so that checks never see a solver's own draws.
 Stream = tuple[int, ...]

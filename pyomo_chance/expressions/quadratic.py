@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Matrix, from_entries
-from pyomo_chance.problem.expression import UNIT, Node
+from pyomo_chance.expressions.tree import UNIT, Node
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, any_in_row, from_entries, stacked
-from pyomo_chance.problem.curvature import curvatures
-from pyomo_chance.problem.curved_rows import CurvedRows
-from pyomo_chance.problem.derivatives import Tape, finite
-from pyomo_chance.problem.expression import Data, Node, weighted_sum, with_data
-from pyomo_chance.problem.factored_rows import ONE, FactoredRows, Terms
-from pyomo_chance.problem.intervals import intervals, times
+from pyomo_chance.expressions.curvature import curvatures
+from pyomo_chance.expressions.derivatives import Tape, finite
+from pyomo_chance.expressions.intervals import intervals, times
+from pyomo_chance.expressions.tree import Data, Node, weighted_sum, with_data
+from pyomo_chance.problem.rows.curved import CurvedRows
+from pyomo_chance.problem.rows.factored import ONE, FactoredRows, Terms
 from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Matrix, from_entries
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.problem.expression import Data, Node, fold_in_order, in_order
+from pyomo_chance.expressions.tree import Data, Node, fold_in_order, in_order
 
 # Of the argument a and the function's value f.
 _SLOPES: dict[str, Callable[[Any, Any], Any]] = {

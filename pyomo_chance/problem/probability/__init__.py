@@ -1,0 +1,1 @@
+"""The probability that rows hold under a distribution."""

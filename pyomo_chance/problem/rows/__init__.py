@@ -1,0 +1,1 @@
+"""The rows of constraints, by how they depend on x and on the data."""
