@@ -10,8 +10,8 @@ from scipy import sparse, stats
 from benchmarks.common import header, parser, row, solve, timed
 from models import hedge_funds, mixture_test_problem
 from pyomo_chance import GaussianMixture, Scenarios
-from pyomo_chance.backends.clock import Clock
 from pyomo_chance.backends.registry import Backends
+from pyomo_chance.clock import Clock
 from pyomo_chance.problem.program import Cone, Program
 
 CAPACITY, GAP = mixture_test_problem.CAPACITY, 1e-4

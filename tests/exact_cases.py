@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.backends.clock import Clock
 from pyomo_chance.backends.registry import Backends
+from pyomo_chance.clock import Clock
 from pyomo_chance.methods.options import COMMON_OPTIONS, resolve
 from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.budget import Budget

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from oracle import seeds
 from scipy.optimize import linprog
 
+from pyomo_chance.kernels.knapsacks import knapsack_maxima
 from pyomo_chance.problem.budget import Budget
-from pyomo_chance.tightening.knapsack_bounds import knapsack_maxima
 
 
 @pytest.mark.parametrize(

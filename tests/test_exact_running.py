@@ -12,11 +12,11 @@ import pytest
 from exact_cases import Case, Joint, knapsack, run_on
 
 from models import knapsack as knapsack_model
-from pyomo_chance.backends.clock import Stopped
+from pyomo_chance.clock import Stopped
 from pyomo_chance.compiler.model import compile_for_solving
+from pyomo_chance.kernels.compiling import kernel
 from pyomo_chance.methods import exact
 from pyomo_chance.methods.exact import search_goes_first, solve_exactly
-from pyomo_chance.methods.exact.kernel.compiling import kernel
 from pyomo_chance.methods.run import Stop
 
 HARD = {"items": 50, "rows": 5, "scenarios": 500, "risk": 0.2, "integer": False}

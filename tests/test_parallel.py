@@ -5,9 +5,9 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from pyomo_chance.backends.clock import Clock, Stopped
 from pyomo_chance.backends.parallel import Workers, chunks
 from pyomo_chance.backends.registry import Backends
+from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.problem.program import Program
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from pyomo_chance.analysis.evaluate import SAMPLES, estimate
 from pyomo_chance.arrays import Floats
-from pyomo_chance.backends.clock import Clock, Stopped
 from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.parallel import Workers
 from pyomo_chance.backends.registry import Backends
+from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.compiler.model import compile_for_solving, require_concrete
 from pyomo_chance.errors import ChanceError, suggest
 from pyomo_chance.methods.catalog import METHODS

@@ -6,13 +6,13 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
-from pyomo_chance.backends.clock import Clock, Stopped
 from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.parallel import Workers
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.bounds.base import Bound, Bounding
 from pyomo_chance.bounds.catalog import BOUNDS
 from pyomo_chance.bounds.grouping import grouped, no_chance, partition
+from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.compiler.model import compile_for_solving
 from pyomo_chance.errors import ChanceError, logger, suggest
 from pyomo_chance.formulations.base import all_cores

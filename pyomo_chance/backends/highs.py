@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Matrix
 from pyomo_chance.backends.base import Backend, Solution, Status
-from pyomo_chance.backends.clock import Clock
+from pyomo_chance.clock import Clock
 from pyomo_chance.problem.program import Program
 
 _Model = highspy.HighsModelStatus

@@ -6,8 +6,8 @@ import cyipopt
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints
-from pyomo_chance.backends.clock import Clock
 from pyomo_chance.backends.local import Functions, LocalSolver
+from pyomo_chance.clock import Clock
 
 _CONVERGED = (0, 1, 3)  # solved, acceptable, and a step too small to take
 _DEFAULTS = {

@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyomo_chance.arrays import Ints
-from pyomo_chance.backends.clock import Clock, Stopped
 from pyomo_chance.backends.config import Config
 from pyomo_chance.backends.registry import Backends
+from pyomo_chance.clock import Clock, Stopped
 
 Result = TypeVar("Result")
 

@@ -12,7 +12,7 @@ from pyomo.opt import TerminationCondition
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Backend, Solution, Status
-from pyomo_chance.backends.clock import Clock
+from pyomo_chance.clock import Clock
 from pyomo_chance.compiler.writer import write_program
 from pyomo_chance.problem.program import Program
 

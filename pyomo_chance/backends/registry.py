@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from functools import cache
 
 from pyomo_chance.backends.base import Backend
-from pyomo_chance.backends.clock import Clock
 from pyomo_chance.backends.config import PYOMO_PREFIX, Config, load_config
+from pyomo_chance.clock import Clock
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.problem.program import Program
 

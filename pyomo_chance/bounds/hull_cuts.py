@@ -15,8 +15,8 @@ from pyomo_chance.arrays import Floats, Ints, Matrix, row_maxima, stacked, widen
 from pyomo_chance.backends.parallel import Workers, chunks
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.backends.scaling import scaled_rows
-from pyomo_chance.bounds.hull_kernel import separate
-from pyomo_chance.kernels import kernel_for
+from pyomo_chance.kernels.hull_separation import separate
+from pyomo_chance.kernels.on_demand import kernel_for
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.scenario import AffineRows
 from pyomo_chance.tightening.box import one_sided

@@ -9,11 +9,11 @@ from pyscipopt import SCIP_RESULT
 
 from pyomo_chance.arrays import Floats, Ints
 from pyomo_chance.backends.base import Solution
-from pyomo_chance.backends.clock import Stopped
 from pyomo_chance.backends.parallel import Workers
 from pyomo_chance.backends.scip import Scip
 from pyomo_chance.bounds.hull_cuts import Cuts, Separator
 from pyomo_chance.bounds.hull_master import Master
+from pyomo_chance.clock import Stopped
 from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program

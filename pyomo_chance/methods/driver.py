@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.backends.clock import Stopped
+from pyomo_chance.clock import Stopped
 from pyomo_chance.methods.confidence import solve_with_confidence
 from pyomo_chance.methods.deterministic import solve_deterministic
 from pyomo_chance.methods.run import Method, Run, Stop

@@ -9,8 +9,8 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints
 from pyomo_chance.backends.base import Backend, Solution, Status
-from pyomo_chance.backends.clock import Stopped
 from pyomo_chance.backends.local import LocalSolver
+from pyomo_chance.clock import Stopped
 from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.program import Program
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Solution
-from pyomo_chance.backends.clock import Clock, Stopped
 from pyomo_chance.backends.registry import Backends
+from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.formulations.base import Lowering, all_cores
 from pyomo_chance.methods.options import Option
 from pyomo_chance.problem.needs import Need

@@ -10,9 +10,9 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_chance.analysis.evaluate import SAMPLES, estimate
 from pyomo_chance.arrays import Floats
-from pyomo_chance.backends.clock import Clock
 from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.registry import Backends
+from pyomo_chance.clock import Clock
 from pyomo_chance.compiler.model import CompiledModel, compile_for_solving
 from pyomo_chance.errors import logger
 from pyomo_chance.methods.driver import drive, termination_of, thread_limit

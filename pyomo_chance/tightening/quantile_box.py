@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Matrix, entry_rows
-from pyomo_chance.backends.clock import Clock
+from pyomo_chance.clock import Clock
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program
 from pyomo_chance.tightening.box import propagated

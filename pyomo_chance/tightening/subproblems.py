@@ -11,10 +11,10 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Mask, Matrix
 from pyomo_chance.backends.base import Backend, Status
-from pyomo_chance.backends.dense_search import minimize_each
 from pyomo_chance.backends.parallel import Workers, chunks
 from pyomo_chance.backends.registry import Backends
-from pyomo_chance.kernels import kernel_for
+from pyomo_chance.kernels.dense_search import minimize_each
+from pyomo_chance.kernels.on_demand import kernel_for
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.scenario import AffineRows
 from pyomo_chance.tightening.box import one_sided, propagated

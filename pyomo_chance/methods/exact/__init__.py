@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_chance.methods.exact.kernel.compiling import kernel
+from pyomo_chance.kernels.compiling import kernel
 from pyomo_chance.methods.exact.mip import solve_mip, tighten
 from pyomo_chance.methods.exact.search import Search
 from pyomo_chance.methods.exact.start import find_start

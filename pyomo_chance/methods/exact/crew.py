@@ -7,8 +7,8 @@ from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 import numpy as np
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.methods.exact.kernel import layout
-from pyomo_chance.methods.exact.kernel.compiling import kernel
+from pyomo_chance.kernels import layout
+from pyomo_chance.kernels.compiling import kernel
 from pyomo_chance.methods.exact.table import Table
 from pyomo_chance.methods.run import Run
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Mask, stacked
-from pyomo_chance.methods.exact.kernel import layout
+from pyomo_chance.kernels import layout
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.tightening.box import one_sided

@@ -7,7 +7,7 @@ violation rho. A line of a table is [coefficients, limit, weight of the objectiv
 import numpy as np
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.backends.dense_simplex import SOLVED, iterate, new_basis, place, restart
+from pyomo_chance.kernels.dense_simplex import SOLVED, iterate, new_basis, place, restart
 
 
 def separate(

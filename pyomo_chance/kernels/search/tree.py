@@ -3,23 +3,8 @@
 import math
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.methods.exact.kernel.basis import copy_basis
-from pyomo_chance.methods.exact.kernel.branching import (
-    add_gains,
-    best_variable,
-    choose_scenario,
-    most_fractional,
-    set_slopes,
-    split_point,
-)
-from pyomo_chance.methods.exact.kernel.conflicts import (
-    MOST_MEMBERS,
-    admit,
-    most_violated,
-    spend,
-    strongest,
-)
-from pyomo_chance.methods.exact.kernel.layout import (
+from pyomo_chance.kernels.basis import copy_basis
+from pyomo_chance.kernels.layout import (
     DROPPED,
     KEPT,
     Chance,
@@ -29,9 +14,24 @@ from pyomo_chance.methods.exact.kernel.layout import (
     Rows,
     Work,
 )
-from pyomo_chance.methods.exact.kernel.node import is_feasible, load, store, tighten
-from pyomo_chance.methods.exact.kernel.quantile import add_to_list, take_quantile
-from pyomo_chance.methods.exact.kernel.simplex import solve
+from pyomo_chance.kernels.search.branching import (
+    add_gains,
+    best_variable,
+    choose_scenario,
+    most_fractional,
+    set_slopes,
+    split_point,
+)
+from pyomo_chance.kernels.search.conflicts import (
+    MOST_MEMBERS,
+    admit,
+    most_violated,
+    spend,
+    strongest,
+)
+from pyomo_chance.kernels.search.node import is_feasible, load, store, tighten
+from pyomo_chance.kernels.search.quantile import add_to_list, take_quantile
+from pyomo_chance.kernels.simplex import solve
 
 # Most nodes solve only the scenarios with the highest marks; one in so many solves all.
 _REFRESH = 16

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.kernels import kernel_for
+from pyomo_chance.kernels.on_demand import kernel_for
 
 _STEPS_PER_THREAD = 200_000
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from pyomo_chance.methods.exact.kernel import layout
-from pyomo_chance.methods.exact.kernel.tree import explore
+from pyomo_chance.kernels import layout
+from pyomo_chance.kernels.search.tree import explore
 
 # Sums may be reordered, so that they vectorize; infinities keep their meaning. Without numba's
 # runtime, no references are counted.

@@ -6,7 +6,7 @@ Every node is pruned by a bound that is computed afresh from multipliers and the
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Mask
-from pyomo_chance.backends.dense_simplex import (
+from pyomo_chance.kernels.dense_simplex import (
     EMPTY,
     FAILED,
     Basis,

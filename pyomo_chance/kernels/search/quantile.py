@@ -2,7 +2,7 @@
 
 import math
 
-from pyomo_chance.methods.exact.kernel.layout import Work
+from pyomo_chance.kernels.layout import Work
 
 
 def add_to_list(work: Work, value: float, weight: float) -> None:

@@ -3,7 +3,7 @@
 `work.inverse` has a row for each basic column and a column for each tight row.
 """
 
-from pyomo_chance.methods.exact.kernel.layout import Lp, Rows, Work
+from pyomo_chance.kernels.layout import Lp, Rows, Work
 
 
 def invert(work: Work, rows: Rows, lp: Lp) -> None:

@@ -6,8 +6,8 @@ rounding. So a poor pivot can weaken a bound, and cannot make it wrong.
 
 import math
 
-from pyomo_chance.methods.exact.kernel.basis import exchange, invert
-from pyomo_chance.methods.exact.kernel.layout import TOLERANCE, Lp, Rows, Work
+from pyomo_chance.kernels.basis import exchange, invert
+from pyomo_chance.kernels.layout import TOLERANCE, Lp, Rows, Work
 
 _LEAST_PIVOT = 1e-10
 _NO_COST = 1e-14

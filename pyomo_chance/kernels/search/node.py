@@ -3,7 +3,7 @@
 import math
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.methods.exact.kernel.layout import (
+from pyomo_chance.kernels.layout import (
     DROPPED,
     KEPT,
     TOLERANCE,
@@ -13,8 +13,8 @@ from pyomo_chance.methods.exact.kernel.layout import (
     Rows,
     Work,
 )
-from pyomo_chance.methods.exact.kernel.quantile import add_to_list, take_quantile
-from pyomo_chance.methods.exact.kernel.simplex import bound_in_box, forget, worst_excess
+from pyomo_chance.kernels.search.quantile import add_to_list, take_quantile
+from pyomo_chance.kernels.simplex import bound_in_box, forget, worst_excess
 
 
 def load(work: Work, rows: Rows, lps: Lps, chances: Chances, node: Floats) -> bool:

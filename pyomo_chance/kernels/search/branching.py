@@ -3,9 +3,9 @@ children, and otherwise the scenario that is most at odds with the others."""
 
 import math
 
-from pyomo_chance.methods.exact.kernel.layout import TOLERANCE, Chance, Lp, Lps, Rows, Work
-from pyomo_chance.methods.exact.kernel.quantile import add_to_list, take_quantile
-from pyomo_chance.methods.exact.kernel.simplex import excess
+from pyomo_chance.kernels.layout import TOLERANCE, Chance, Lp, Lps, Rows, Work
+from pyomo_chance.kernels.search.quantile import add_to_list, take_quantile
+from pyomo_chance.kernels.simplex import excess
 
 # In scenarios: a variable that promises less gives way to a scenario, whose drop costs just one.
 _LEAST_GAIN = 1.0

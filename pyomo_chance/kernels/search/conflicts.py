@@ -6,8 +6,8 @@ The quantile bound is the special case of conflicts with one member.
 
 import math
 
-from pyomo_chance.methods.exact.kernel.layout import TOLERANCE, Lp, Lps, Rows, Work
-from pyomo_chance.methods.exact.kernel.simplex import worst_excess
+from pyomo_chance.kernels.layout import TOLERANCE, Lp, Lps, Rows, Work
+from pyomo_chance.kernels.simplex import worst_excess
 
 MOST_MEMBERS = 12
 # So many scenarios are looked at for each new member.
