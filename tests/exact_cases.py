@@ -8,13 +8,13 @@ from scipy import sparse
 
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock
-from pyomo_chance.methods.options import COMMON_OPTIONS, resolve
-from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.scenario import StackedRows
+from pyomo_chance.run.options import COMMON_OPTIONS, resolve
+from pyomo_chance.run.state import Run
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from models import knapsack, set_covering
 from pyomo_chance import ChanceConstraint, ChanceError, RandomParam, Scenarios
 from pyomo_chance.compiler.model import compile_for_solving
 from pyomo_chance.methods import benders
-from pyomo_chance.methods.no_goods import no_good_cuts
-from pyomo_chance.methods.run import Stop
+from pyomo_chance.methods.scenario_decomposition.no_goods import no_good_cuts
+from pyomo_chance.run.state import Stop
 
 BY_SCENARIOS, BENDERS = "ccp_scenario_decomposition", "ccp_benders"
 BOUNDS = ["quantile", "lagrangian", "quantile_lagrangian"]

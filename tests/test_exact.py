@@ -12,16 +12,16 @@ from scipy import sparse
 
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.compiler.model import compile_for_solving
-from pyomo_chance.methods.exact import solve_exactly
-from pyomo_chance.methods.exact.mip import solve_mip
-from pyomo_chance.methods.exact.search import Search
-from pyomo_chance.methods.exact.table import Table
-from pyomo_chance.methods.run import Stop
+from pyomo_chance.methods.automatic.exact import solve_exactly
+from pyomo_chance.methods.automatic.exact.mip import solve_mip
+from pyomo_chance.methods.automatic.exact.search import Search
+from pyomo_chance.methods.automatic.exact.table import Table
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Cone, Program
 from pyomo_chance.problem.rows.scenario import StackedRows
+from pyomo_chance.run.state import Stop
 from pyomo_chance.tightening.big_m import derive_big_m
 from pyomo_chance.tightening.with_incumbent import (
     ObjectiveCut,

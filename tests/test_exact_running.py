@@ -15,9 +15,9 @@ from models import knapsack as knapsack_model
 from pyomo_chance.clock import Stopped
 from pyomo_chance.compiler.model import compile_for_solving
 from pyomo_chance.kernels.compiling import kernel
-from pyomo_chance.methods import exact
-from pyomo_chance.methods.exact import search_goes_first, solve_exactly
-from pyomo_chance.methods.run import Stop
+from pyomo_chance.methods.automatic import exact
+from pyomo_chance.methods.automatic.exact import search_goes_first, solve_exactly
+from pyomo_chance.run.state import Stop
 
 HARD = {"items": 50, "rows": 5, "scenarios": 500, "risk": 0.2, "integer": False}
 

@@ -98,7 +98,7 @@ def test_tee_prints_a_line_an_iteration_and_nothing_without(name, capfd):
 
 @pytest.mark.parametrize("name", ["ccp", "ccp_adm"])
 def test_ctrl_c_returns_the_best_point(name, monkeypatch):
-    from pyomo_chance.methods.run import Run
+    from pyomo_chance.run.state import Run
 
     log, previous = Run.log, signal.getsignal(signal.SIGINT)
 

@@ -11,13 +11,13 @@ from pyomo_chance.compiler.model import CompiledModel, compile_for_evaluation, r
 from pyomo_chance.distributions.laws import Distribution, Law, ScenarioLaw
 from pyomo_chance.distributions.scenarios import Scenarios
 from pyomo_chance.errors import ChanceError, suggest
-from pyomo_chance.methods.options import fraction, whole
 from pyomo_chance.modeling.chance_constraint import chance_constraints
 from pyomo_chance.modeling.level import complement
 from pyomo_chance.modeling.random_param import RandomParam
 from pyomo_chance.problem.chance import Chance, ScenarioChance
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import EVALUATING
+from pyomo_chance.run.options import fraction, whole
 
 SAMPLES = 100_000
 

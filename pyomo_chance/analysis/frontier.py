@@ -14,14 +14,14 @@ from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.compiler.model import compile_for_solving, require_concrete
 from pyomo_chance.errors import ChanceError, suggest
-from pyomo_chance.methods.catalog import METHODS
-from pyomo_chance.methods.driver import drive, termination_of, thread_limit
-from pyomo_chance.methods.fit import require_fit
-from pyomo_chance.methods.options import COMMON_OPTIONS, nonnegative, resolve
-from pyomo_chance.methods.run import Run
 from pyomo_chance.modeling.chance_constraint import members_of
 from pyomo_chance.modeling.level import Level, complement
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.run.options import COMMON_OPTIONS, nonnegative, resolve
+from pyomo_chance.run.state import Run
+from pyomo_chance.solving.catalog import METHODS
+from pyomo_chance.solving.driver import drive, termination_of, thread_limit
+from pyomo_chance.solving.fit import require_fit
 
 _BY_NAME = {method.name: method for method in METHODS}
 

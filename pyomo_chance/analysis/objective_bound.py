@@ -16,9 +16,9 @@ from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.compiler.model import compile_for_solving
 from pyomo_chance.errors import ChanceError, logger, suggest
 from pyomo_chance.formulations.base import all_cores
-from pyomo_chance.methods.options import COMMON_OPTIONS, flag, nonnegative, resolve
 from pyomo_chance.problem.needs import unmet
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.run.options import COMMON_OPTIONS, flag, nonnegative, resolve
 
 _OPTIONS = {
     **COMMON_OPTIONS,

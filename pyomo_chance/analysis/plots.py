@@ -7,10 +7,10 @@ import numpy as np
 
 from pyomo_chance.analysis.evaluate import compile_at_current_point
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.methods.options import whole
 from pyomo_chance.modeling.chance_constraint import members_of
 from pyomo_chance.problem.chance import LawChance
 from pyomo_chance.problem.problem import EVALUATING
+from pyomo_chance.run.options import whole
 
 _FOUND, _PROVEN, _FAILING = "tab:blue", "tab:gray", "tab:red"
 

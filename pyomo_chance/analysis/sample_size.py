@@ -1,7 +1,7 @@
 """How many samples the scenario approach needs."""
 
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.methods.options import fraction, whole
+from pyomo_chance.run.options import fraction, whole
 
 
 def sample_size(variables: int, risk: float, confidence: float = 0.99) -> int:

@@ -13,16 +13,16 @@ from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Mask, Matrix, from_entries
 from pyomo_chance.backends.base import Backend, Status
-from pyomo_chance.methods import options
 from pyomo_chance.methods.cvar import cvar_solution, safest_point
-from pyomo_chance.methods.polish import polish, polish_integers
-from pyomo_chance.methods.relaxation import is_proven_infeasible, solve_without_chances
-from pyomo_chance.methods.restriction import Choice, choice_at
-from pyomo_chance.methods.run import Method, Run, Stop
-from pyomo_chance.methods.start import starting_point
-from pyomo_chance.methods.swap import SwapSearch, Unbounded
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.run import options
+from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.steps.polish import polish, polish_integers
+from pyomo_chance.steps.relaxation import is_proven_infeasible, solve_without_chances
+from pyomo_chance.steps.restriction import Choice, choice_at
+from pyomo_chance.steps.start import starting_point
+from pyomo_chance.steps.swap import SwapSearch, Unbounded
 
 # After each stage the choice is tried with a solve, and rho grows unless the user gave it.
 _STAGE, _GROWTH = 15, 1.5

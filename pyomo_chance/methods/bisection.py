@@ -12,16 +12,16 @@ import numpy as np
 from pyomo_chance.arrays import Floats, from_entries
 from pyomo_chance.backends.base import Status
 from pyomo_chance.formulations.cvar import tail_probability
-from pyomo_chance.methods import options
 from pyomo_chance.methods.cvar import cvar_solution
-from pyomo_chance.methods.excess import lazy_with_excesses
-from pyomo_chance.methods.polish import polish, polish_integers
-from pyomo_chance.methods.relaxation import is_proven_infeasible, solve_without_chances
-from pyomo_chance.methods.restriction import choice_at
-from pyomo_chance.methods.run import Method, Run, Stop
-from pyomo_chance.methods.start import starting_point
-from pyomo_chance.methods.swap import SwapSearch, Unbounded
 from pyomo_chance.problem import needs
+from pyomo_chance.run import options
+from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.steps.excess import lazy_with_excesses
+from pyomo_chance.steps.polish import polish, polish_integers
+from pyomo_chance.steps.relaxation import is_proven_infeasible, solve_without_chances
+from pyomo_chance.steps.restriction import choice_at
+from pyomo_chance.steps.start import starting_point
+from pyomo_chance.steps.swap import SwapSearch, Unbounded
 from pyomo_chance.tightening.lattice import objective_step
 
 _MOST_STEPS = 80

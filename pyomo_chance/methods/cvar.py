@@ -8,12 +8,12 @@ from pyomo_chance.arrays import Floats, from_entries
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.backends.config import Choice
 from pyomo_chance.formulations.cvar import tail_probability
-from pyomo_chance.methods.excess import lazy_with_excesses
-from pyomo_chance.methods.lazy import LazyProgram
-from pyomo_chance.methods.relaxation import is_proven_infeasible
-from pyomo_chance.methods.run import Method, Run, Stop
-from pyomo_chance.methods.start import starting_point
 from pyomo_chance.problem import needs
+from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.steps.excess import lazy_with_excesses
+from pyomo_chance.steps.lazy import LazyProgram
+from pyomo_chance.steps.relaxation import is_proven_infeasible
+from pyomo_chance.steps.start import starting_point
 
 _LONG_TAIL = 300
 # SLSQP takes this many variables and rows with ease.

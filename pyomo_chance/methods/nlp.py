@@ -12,16 +12,16 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Solution
-from pyomo_chance.methods import options
-from pyomo_chance.methods.relaxation import is_proven_infeasible, tangent_bound
-from pyomo_chance.methods.run import Method, Run, Stop
-from pyomo_chance.methods.start import starting_point
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.probability.gaussian import STANDARD, GaussianRows
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.nonlinear import FunctionRows
 from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE
+from pyomo_chance.run import options
+from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.steps.relaxation import is_proven_infeasible, tangent_bound
+from pyomo_chance.steps.start import starting_point
 
 # A row of a program: its value at x, which may not be positive, and its gradient.
 Row = Callable[[Floats], tuple[float, Floats]]

@@ -10,10 +10,10 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
 
-from pyomo_chance.methods.catalog import METHODS
-from pyomo_chance.methods.run import Method
 from pyomo_chance.plugins.solvers import ChanceSolver, package_version
 from pyomo_chance.plugins.solving import Outcome, solve_model
+from pyomo_chance.run.state import Method
+from pyomo_chance.solving.catalog import METHODS
 
 _TERMINATION = {
     "optimal": TerminationCondition.convergenceCriteriaSatisfied,

@@ -15,13 +15,13 @@ from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock
 from pyomo_chance.compiler.model import CompiledModel, compile_for_solving
 from pyomo_chance.errors import logger
-from pyomo_chance.methods.driver import drive, termination_of, thread_limit
-from pyomo_chance.methods.fit import require_fit
-from pyomo_chance.methods.options import COMMON_OPTIONS, nonnegative, resolve
-from pyomo_chance.methods.run import Method, Run
 from pyomo_chance.plugins.report import ChanceResults, Printer
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.probability.formulas import Estimate
+from pyomo_chance.run.options import COMMON_OPTIONS, nonnegative, resolve
+from pyomo_chance.run.state import Method, Run
+from pyomo_chance.solving.driver import drive, termination_of, thread_limit
+from pyomo_chance.solving.fit import require_fit
 
 # The fresh draws that check a sampled constraint hold at most this many numbers.
 _CHECKED_ENTRIES = 20_000_000

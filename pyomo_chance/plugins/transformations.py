@@ -18,10 +18,10 @@ from pyomo_chance.compiler.writer import write_extension
 from pyomo_chance.errors import ChanceError, logger
 from pyomo_chance.formulations.base import Formulation, Lowering, all_cores
 from pyomo_chance.formulations.catalog import FORMULATIONS
-from pyomo_chance.methods.fit import require_fit
-from pyomo_chance.methods.options import COMMON_OPTIONS, Option, flag, resolve, whole
 from pyomo_chance.modeling.chance_constraint import ChanceConstraintData, chance_constraints
 from pyomo_chance.problem.extension import Extension
+from pyomo_chance.run.options import COMMON_OPTIONS, Option, flag, resolve, whole
+from pyomo_chance.solving.fit import require_fit
 
 _ANYTHING = Option(None, "", lambda given: given)
 _SHARED_OPTIONS = {

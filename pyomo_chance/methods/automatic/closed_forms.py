@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from pyomo_chance.formulations.quantile import rows_at_quantiles, write_quantile
 from pyomo_chance.formulations.socp import conic_misfit, write_socp
-from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.probability.gaussian import GaussianRows
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.run.state import Run
 
 _NAMES_SHOWN = 4
 

@@ -6,17 +6,17 @@ Numbers in brackets are the paper's.
 """
 
 from pyomo_chance.backends.base import Status
-from pyomo_chance.methods import options
-from pyomo_chance.methods.driver import sample
 from pyomo_chance.methods.efficient_points.dual import solve_dual
 from pyomo_chance.methods.efficient_points.hull import Hull
 from pyomo_chance.methods.efficient_points.laws import standardized
 from pyomo_chance.methods.efficient_points.primal import solve_primal
 from pyomo_chance.methods.efficient_points.recovery import Recovery
 from pyomo_chance.methods.efficient_points.smooth import Standardized
-from pyomo_chance.methods.run import Method, Run, Stop
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.right_hand_sides import random_right_hand_sides
+from pyomo_chance.run import options
+from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.solving.driver import sample
 
 _SAMPLES = 1000
 

@@ -14,7 +14,7 @@ from pyomo_chance.methods.efficient_points.hull import Hull
 from pyomo_chance.methods.efficient_points.lagrangian import Lagrangian
 from pyomo_chance.methods.efficient_points.primal import Master, first_solution
 from pyomo_chance.methods.efficient_points.recovery import Recovery
-from pyomo_chance.methods.run import Stop
+from pyomo_chance.run.state import Stop
 
 # The first box reaches this share of the first multipliers to either side of them.
 _RADIUS = 0.1

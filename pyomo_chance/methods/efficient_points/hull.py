@@ -14,11 +14,11 @@ from pyomo_chance.arrays import Floats, row_maxima, stacked
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.methods.efficient_points.oracle import Oracle, ScenarioOracle
 from pyomo_chance.methods.efficient_points.smooth import SmoothOracle, Standardized
-from pyomo_chance.methods.levels import Levels, proven_bound
-from pyomo_chance.methods.run import Run, Stop
-from pyomo_chance.methods.start import starting_point
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.right_hand_sides import split_law, split_scenarios, with_left_sides
+from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.levels import Levels, proven_bound
+from pyomo_chance.steps.start import starting_point
 
 # The default tolerance where finitely many steps reach the optimum.
 _EXACT = 1e-7

@@ -7,8 +7,8 @@ import numpy as np
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Backend, Status
 from pyomo_chance.methods.efficient_points.hull import Hull
-from pyomo_chance.methods.levels import solve_locally
 from pyomo_chance.problem.program import Program
+from pyomo_chance.steps.levels import solve_locally
 
 # The box around x starts at this many times the size of its centre, and grows by this factor.
 _REACH = 10.0

@@ -6,9 +6,9 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, from_entries
 from pyomo_chance.backends.registry import Backends
-from pyomo_chance.methods.short_mixing import ShortMixing
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.right_hand_sides import Demands
+from pyomo_chance.steps.short_mixing import ShortMixing
 
 
 class Oracle(ABC):

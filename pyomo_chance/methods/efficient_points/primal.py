@@ -6,8 +6,8 @@ from pyomo_chance.arrays import Floats, stacked
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.methods.efficient_points.hull import Hull
 from pyomo_chance.methods.efficient_points.recovery import Recovery
-from pyomo_chance.methods.levels import solve_locally
-from pyomo_chance.methods.run import Stop
+from pyomo_chance.run.state import Stop
+from pyomo_chance.steps.levels import solve_locally
 
 # In the rows' units: the room that ends the search for a start, and the lack that proves none.
 _ROOM, _LACK = 1e-6, 1e-5

@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.methods.efficient_points.hull import Hull
-from pyomo_chance.methods.levels import Levels
+from pyomo_chance.steps.levels import Levels
 
 
 class Recovery:

@@ -1,11 +1,11 @@
 """ccp_mixture: Hu, Sun and Zhu's branch and bound over the components' probabilities."""
 
-from pyomo_chance.methods import options
 from pyomo_chance.methods.nlp import gaussian_data
-from pyomo_chance.methods.run import Method, Run, Stop
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.probability.gaussian import GaussianRows
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.run import options
+from pyomo_chance.run.state import Method, Run, Stop
 
 
 def solve_mixture(run: Run) -> Stop:

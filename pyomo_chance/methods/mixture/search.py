@@ -12,9 +12,9 @@ from pyomo_chance.backends.base import Backend, Solution, Status
 from pyomo_chance.methods.mixture.branching import choose_split
 from pyomo_chance.methods.mixture.relaxation import Box, Relaxation
 from pyomo_chance.methods.nlp import LocalSearch
-from pyomo_chance.methods.run import Run, Stop
 from pyomo_chance.problem.probability.gaussian import STANDARD
 from pyomo_chance.problem.program import Program
+from pyomo_chance.run.state import Run, Stop
 
 _SAFETY = 1e-7  # by which a bound from a solver is loosened
 # After so many nodes, it pays to tighten every side of a box.

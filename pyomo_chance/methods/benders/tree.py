@@ -14,9 +14,9 @@ from pyomo_chance.backends.scip import Scip
 from pyomo_chance.bounds.hull_cuts import Cuts, Separator
 from pyomo_chance.bounds.hull_master import Master
 from pyomo_chance.clock import Stopped
-from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program
+from pyomo_chance.run.state import Run
 from pyomo_chance.tightening.valid_rows import Strengthened
 
 # SCIP must not reason from the master alone, which lacks most of the cuts.

@@ -9,11 +9,11 @@ from scipy import sparse
 from pyomo_chance.arrays import Floats, Ints, Mask, widened
 from pyomo_chance.backends.base import Backend, Solution
 from pyomo_chance.formulations.base import on_columns
-from pyomo_chance.methods.lazy import LazyProgram, Separator, most_violated
-from pyomo_chance.methods.run import Run
-from pyomo_chance.methods.start import starting_point
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.rows.curved import CurvedRows, PairRows
+from pyomo_chance.run.state import Run
+from pyomo_chance.steps.lazy import LazyProgram, Separator, most_violated
+from pyomo_chance.steps.start import starting_point
 
 # The dropped scenarios of each chance constraint.
 Choice = Sequence[Mask]

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.kernels.compiling import kernel
-from pyomo_chance.methods.exact.mip import solve_mip, tighten
-from pyomo_chance.methods.exact.search import Search
-from pyomo_chance.methods.exact.start import find_start
-from pyomo_chance.methods.exact.table import Table, fits_table
-from pyomo_chance.methods.run import Run, Stop
+from pyomo_chance.methods.automatic.exact.mip import solve_mip, tighten
+from pyomo_chance.methods.automatic.exact.search import Search
+from pyomo_chance.methods.automatic.exact.start import find_start
+from pyomo_chance.methods.automatic.exact.table import Table, fits_table
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.tightening.box import propagated
 from pyomo_chance.tightening.quantile_box import quantile_box
 from pyomo_chance.tightening.with_incumbent import ObjectiveCut, under_cut

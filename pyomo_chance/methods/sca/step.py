@@ -4,11 +4,11 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints
 from pyomo_chance.backends.base import Status
-from pyomo_chance.methods.excess import lazy_with_excesses
-from pyomo_chance.methods.run import Run
-from pyomo_chance.methods.swap import Unbounded
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.tolerance import ROW_TOLERANCE
+from pyomo_chance.run.state import Run
+from pyomo_chance.steps.excess import lazy_with_excesses
+from pyomo_chance.steps.swap import Unbounded
 
 
 class Approximation:

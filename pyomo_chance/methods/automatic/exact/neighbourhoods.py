@@ -4,9 +4,9 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.kernels.layout import DROPPED
-from pyomo_chance.methods.exact.crew import SLICE, Crew, Subtree
-from pyomo_chance.methods.exact.table import Table
-from pyomo_chance.methods.run import Run
+from pyomo_chance.methods.automatic.exact.crew import SLICE, Crew, Subtree
+from pyomo_chance.methods.automatic.exact.table import Table
+from pyomo_chance.run.state import Run
 
 
 class Neighbourhoods:

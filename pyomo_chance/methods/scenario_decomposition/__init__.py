@@ -15,15 +15,15 @@ from pyomo_chance.backends.parallel import Workers
 from pyomo_chance.bounds.dual import Dual
 from pyomo_chance.bounds.grouping import grouped, no_chance, partition
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.methods import options
 from pyomo_chance.methods.bisection import bisect
-from pyomo_chance.methods.no_goods import no_good_cuts
-from pyomo_chance.methods.relaxation import solve_without_chances
-from pyomo_chance.methods.run import Method, Run, Stop
+from pyomo_chance.methods.scenario_decomposition.no_goods import no_good_cuts
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.size import require_formulation_fits
+from pyomo_chance.run import options
+from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.steps.relaxation import solve_without_chances
 from pyomo_chance.tightening.lattice import objective_step, rounded_up
 from pyomo_chance.tightening.subproblems import Subproblems
 

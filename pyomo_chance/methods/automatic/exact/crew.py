@@ -9,8 +9,8 @@ import numpy as np
 from pyomo_chance.arrays import Floats
 from pyomo_chance.kernels import layout
 from pyomo_chance.kernels.compiling import kernel
-from pyomo_chance.methods.exact.table import Table
-from pyomo_chance.methods.run import Run
+from pyomo_chance.methods.automatic.exact.table import Table
+from pyomo_chance.run.state import Run
 
 # Effort is counted and not timed, so that one thread repeats itself. This is about a second's.
 SECOND = 60_000_000

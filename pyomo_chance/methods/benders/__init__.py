@@ -16,14 +16,14 @@ from pyomo_chance.backends.parallel import Workers
 from pyomo_chance.bounds.grouping import no_chance
 from pyomo_chance.bounds.hull_master import Master
 from pyomo_chance.bounds.primal import climb_by_cuts
-from pyomo_chance.methods import options
 from pyomo_chance.methods.bisection import bisect
-from pyomo_chance.methods.run import Method, Run, Stop
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.size import require_formulation_fits
+from pyomo_chance.run import options
+from pyomo_chance.run.state import Method, Run, Stop
 from pyomo_chance.tightening.big_m import HUGE, BigM, derive_big_m, require_finite
 from pyomo_chance.tightening.by_subproblems import is_affordable, strengthenings
 from pyomo_chance.tightening.lattice import rounded_up
@@ -48,7 +48,7 @@ def solve_benders(run: Run) -> Stop:
 
 
 def _branch_and_cut(run: Run, chance: ScenarioChance) -> Stop:
-    from pyomo_chance.methods.benders_tree import search_tree  # SCIP is slow to import
+    from pyomo_chance.methods.benders.tree import search_tree  # SCIP is slow to import
 
     ceiling = _ceiling(run)
     valid, big_m = _strengthened(run, chance, ceiling)

@@ -10,12 +10,12 @@ from scipy import sparse
 from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, from_entries, sums_by, widened
 from pyomo_chance.backends.base import Backend
 from pyomo_chance.formulations.base import on_columns
-from pyomo_chance.methods.lazy import LazyProgram, Separator, most_violated
-from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.curved import CurvedRows, PairRows
 from pyomo_chance.problem.rows.nonlinear import FunctionRows
+from pyomo_chance.run.state import Run
+from pyomo_chance.steps.lazy import LazyProgram, Separator, most_violated
 
 _TOLERANCE = 1e-9
 # With more scenarios in the tail than this, and than there are variables, groups are faster.

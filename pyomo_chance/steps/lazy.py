@@ -11,8 +11,8 @@ from pyomo_chance.arrays import Floats, Ints
 from pyomo_chance.backends.base import Backend, Solution, Status
 from pyomo_chance.backends.local import LocalSolver
 from pyomo_chance.clock import Stopped
-from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.program import Program
+from pyomo_chance.run.state import Run
 
 # The boxes in which rows are sought while too few of them bound the program.
 _RADII = (1e3, 1e6)

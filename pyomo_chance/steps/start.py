@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.methods.run import Run
+from pyomo_chance.run.state import Run
 
 _TRIES = 200
 

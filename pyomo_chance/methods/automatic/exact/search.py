@@ -3,11 +3,11 @@
 import time
 from dataclasses import dataclass
 
-from pyomo_chance.methods.exact.crew import GAP_SHARE, SECOND, SLICE, Crew, Subtree
-from pyomo_chance.methods.exact.neighbourhoods import Neighbourhoods
-from pyomo_chance.methods.exact.schedule import Schedule
-from pyomo_chance.methods.exact.table import Table
-from pyomo_chance.methods.run import Run, Stop
+from pyomo_chance.methods.automatic.exact.crew import GAP_SHARE, SECOND, SLICE, Crew, Subtree
+from pyomo_chance.methods.automatic.exact.neighbourhoods import Neighbourhoods
+from pyomo_chance.methods.automatic.exact.schedule import Schedule
+from pyomo_chance.methods.automatic.exact.table import Table
+from pyomo_chance.run.state import Run, Stop
 
 # The hunt's effort for each unit of the proof's: while it finds better points, and afterwards.
 _EAGER, _IDLE = 0.6, 0.1

@@ -8,16 +8,16 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Status
-from pyomo_chance.methods import options
 from pyomo_chance.methods.cvar import cvar_solution
-from pyomo_chance.methods.polish import polish
-from pyomo_chance.methods.relaxation import is_proven_infeasible, solve_without_chances
-from pyomo_chance.methods.restriction import choice_at
-from pyomo_chance.methods.run import Method, Run, Stop
-from pyomo_chance.methods.sca_step import Approximation, Step
-from pyomo_chance.methods.start import starting_point
-from pyomo_chance.methods.swap import SwapSearch, Unbounded
+from pyomo_chance.methods.sca.step import Approximation, Step
 from pyomo_chance.problem import needs
+from pyomo_chance.run import options
+from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.steps.polish import polish
+from pyomo_chance.steps.relaxation import is_proven_infeasible, solve_without_chances
+from pyomo_chance.steps.restriction import choice_at
+from pyomo_chance.steps.start import starting_point
+from pyomo_chance.steps.swap import SwapSearch, Unbounded
 
 # Epsilon halves unless an iteration gains this share of what the last one did.
 _SLOW = 0.75

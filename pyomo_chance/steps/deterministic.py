@@ -3,10 +3,10 @@
 import numpy as np
 
 from pyomo_chance.backends.base import Solution, Status
-from pyomo_chance.methods.relaxation import is_proven_infeasible, tangent_bound
-from pyomo_chance.methods.run import Run, Stop
-from pyomo_chance.methods.start import starting_point
 from pyomo_chance.problem.program import Program
+from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.relaxation import is_proven_infeasible, tangent_bound
+from pyomo_chance.steps.start import starting_point
 
 
 def solve_deterministic(run: Run) -> Stop:

@@ -6,9 +6,9 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Status
-from pyomo_chance.methods.relaxation import solve_without_chances
-from pyomo_chance.methods.restriction import Choice, Restriction, choice_at
-from pyomo_chance.methods.run import Run, Stop
+from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.relaxation import solve_without_chances
+from pyomo_chance.steps.restriction import Choice, Restriction, choice_at
 
 
 def find_start(run: Run) -> Stop | None:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pyomo_chance.backends.base import Status
-from pyomo_chance.methods.restriction import Choice, Outcome, Restriction, choice_at
-from pyomo_chance.methods.run import Run
-from pyomo_chance.methods.swap import SwapSearch, Unbounded
+from pyomo_chance.run.state import Run
+from pyomo_chance.steps.restriction import Choice, Outcome, Restriction, choice_at
+from pyomo_chance.steps.swap import SwapSearch, Unbounded
 
 _REPAIR_KICKS, _REPAIR_SOLVES = 20, 5000
 _INTEGER_ROUNDS = 5

@@ -3,10 +3,10 @@
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.formulations.base import Formulation
 from pyomo_chance.formulations.catalog import FORMULATIONS
-from pyomo_chance.methods.catalog import METHODS
-from pyomo_chance.methods.run import Method
 from pyomo_chance.problem.needs import unmet
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.run.state import Method
+from pyomo_chance.solving.catalog import METHODS
 
 
 def require_fit(chosen: Method | Formulation, problem: Problem) -> None:

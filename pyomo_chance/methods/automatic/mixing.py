@@ -11,16 +11,16 @@ import numpy as np
 from pyomo_chance.arrays import Floats, Mask, stacked
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.formulations.mixing import Chains
-from pyomo_chance.methods.levels import Levels, proven_bound
-from pyomo_chance.methods.run import Run, Stop
-from pyomo_chance.methods.short_mixing import ShortMixing
-from pyomo_chance.methods.start import starting_point
 from pyomo_chance.problem.right_hand_sides import (
     Demands,
     random_right_hand_sides,
     split_scenarios,
     with_left_sides,
 )
+from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.levels import Levels, proven_bound
+from pyomo_chance.steps.short_mixing import ShortMixing
+from pyomo_chance.steps.start import starting_point
 
 __all__ = ["random_right_hand_sides", "solve_by_mixing"]
 

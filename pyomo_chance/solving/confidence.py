@@ -17,11 +17,11 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.methods.run import Run, Stop
 from pyomo_chance.problem.chance import LawChance, ScenarioChance
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import CERTIFYING, Problem
 from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE
+from pyomo_chance.run.state import Run, Stop
 
 _MOST_LOOKS = 8
 # Draws for a look: enough for this many expected failures, within a limit on their numbers.

@@ -6,9 +6,9 @@ from typing import Any
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.clock import Stopped
-from pyomo_chance.methods.confidence import solve_with_confidence
-from pyomo_chance.methods.deterministic import solve_deterministic
-from pyomo_chance.methods.run import Method, Run, Stop
+from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.solving.confidence import solve_with_confidence
+from pyomo_chance.steps.deterministic import solve_deterministic
 
 
 def drive(method: Method, run: Run, start: Floats | None = None) -> Stop:

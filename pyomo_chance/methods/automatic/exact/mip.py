@@ -15,13 +15,13 @@ import numpy as np
 from pyomo_chance.arrays import Floats, Ints, Mask
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.formulations.bigm import write_with_big_m
-from pyomo_chance.methods.exact.start import offer_completed
-from pyomo_chance.methods.run import Run, Stop
+from pyomo_chance.methods.automatic.exact.start import offer_completed
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.tolerance import row_sizes
+from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.tightening.big_m import HUGE, BigM, derive_big_m, maxima_over
 from pyomo_chance.tightening.with_incumbent import (
     ObjectiveCut,

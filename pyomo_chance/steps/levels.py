@@ -6,9 +6,9 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Matrix
 from pyomo_chance.backends.base import Backend, Solution, Status
-from pyomo_chance.methods.relaxation import tangent_bound
-from pyomo_chance.methods.run import Run
 from pyomo_chance.problem.program import Program
+from pyomo_chance.run.state import Run
+from pyomo_chance.steps.relaxation import tangent_bound
 
 # Tangents that rounding leaves unbounded are trusted to this many times a point's own size.
 _REACH = 100.0

@@ -14,9 +14,9 @@ from pyomo_chance.backends.base import Solution
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.formulations.base import Lowering, all_cores
-from pyomo_chance.methods.options import Option
 from pyomo_chance.problem.needs import Need
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.run.options import Option
 
 
 class Stop(Enum):

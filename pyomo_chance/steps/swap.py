@@ -7,8 +7,8 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Mask, sums_by
 from pyomo_chance.backends.base import Status
-from pyomo_chance.methods.restriction import Choice, Outcome, Restriction
-from pyomo_chance.methods.run import Run
+from pyomo_chance.run.state import Run
+from pyomo_chance.steps.restriction import Choice, Outcome, Restriction
 
 # In units of a row: closer to zero than this, it neither fails nor has room.
 _TIGHT = 1e-7

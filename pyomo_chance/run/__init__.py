@@ -1,0 +1,1 @@
+"""A solve's checked point, bound, log and options."""
