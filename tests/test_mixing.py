@@ -11,9 +11,10 @@ from test_formulations import same
 
 from models import random_demand
 from pyomo_chance import ChanceConstraint, ChanceError, RandomParam, Scenarios
-from pyomo_chance.methods.automatic.mixing import random_right_hand_sides, solve_by_mixing
+from pyomo_chance.methods.automatic.mixing import solve_by_mixing
 from pyomo_chance.plugins.solving import solve_model
-from pyomo_chance.run.state import Method
+from pyomo_chance.problem.right_hand_sides import random_right_hand_sides
+from pyomo_chance.run.method import Method
 from pyomo_chance.steps import short_mixing
 
 BY_MIXING = Method("by_mixing", "", solve_by_mixing, (random_right_hand_sides,), samples=100)

@@ -1,2 +1,1 @@
-"""The compiled branch and bound. Its functions allocate nothing and work on the records of
-layout.py, which numba passes as single pointers: that keeps calls cheap and compilation short."""
+"""The compiled code: a dual simplex method, the branch and bound on it, and knapsacks."""

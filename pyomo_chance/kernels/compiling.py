@@ -34,7 +34,7 @@ def _compile() -> Callable[..., None]:
     signature = (*(numba.from_dtype(record)[::1] for record in records), numba.float64[:, ::1])
     twin = _twin(explore)
     # numba looks at one file to tell whether its cache is stale, so the name tells of the rest.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     twin.__qualname__ += f"_{zlib.crc32(sources):x}"
     try:
         return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(twin)

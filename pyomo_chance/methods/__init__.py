@@ -1,1 +1,1 @@
-"""The algorithms."""
+"""One entry for each registered solver."""

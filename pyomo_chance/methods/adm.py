@@ -13,11 +13,12 @@ from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Mask, Matrix, from_entries
 from pyomo_chance.backends.base import Backend, Status
-from pyomo_chance.methods.cvar import cvar_solution, safest_point
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.run import options
-from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.run.method import Method
+from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.cvar import cvar_solution, safest_point
 from pyomo_chance.steps.polish import polish, polish_integers
 from pyomo_chance.steps.relaxation import is_proven_infeasible, solve_without_chances
 from pyomo_chance.steps.restriction import Choice, choice_at

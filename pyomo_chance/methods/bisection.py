@@ -12,10 +12,11 @@ import numpy as np
 from pyomo_chance.arrays import Floats, from_entries
 from pyomo_chance.backends.base import Status
 from pyomo_chance.formulations.cvar import tail_probability
-from pyomo_chance.methods.cvar import cvar_solution
 from pyomo_chance.problem import needs
 from pyomo_chance.run import options
-from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.run.method import Method
+from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.cvar import cvar_solution
 from pyomo_chance.steps.excess import lazy_with_excesses
 from pyomo_chance.steps.polish import polish, polish_integers
 from pyomo_chance.steps.relaxation import is_proven_infeasible, solve_without_chances

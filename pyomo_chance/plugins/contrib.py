@@ -12,7 +12,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionE
 
 from pyomo_chance.plugins.solvers import ChanceSolver, package_version
 from pyomo_chance.plugins.solving import Outcome, solve_model
-from pyomo_chance.run.state import Method
+from pyomo_chance.run.method import Method
 from pyomo_chance.solving.catalog import METHODS
 
 _TERMINATION = {

@@ -14,7 +14,7 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, Ter
 
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.plugins.solving import Outcome, solve_model
-from pyomo_chance.run.state import Method
+from pyomo_chance.run.method import Method
 
 # Pyomo's keywords about files and labels, which mean nothing here.
 _IGNORED = {"keepfiles", "symbolic_solver_labels", "report_timing", "file_determinism", "solver_io"}

@@ -18,8 +18,9 @@ from pyomo_chance.errors import logger
 from pyomo_chance.plugins.report import ChanceResults, Printer
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.probability.formulas import Estimate
+from pyomo_chance.run.method import Method
 from pyomo_chance.run.options import COMMON_OPTIONS, nonnegative, resolve
-from pyomo_chance.run.state import Method, Run
+from pyomo_chance.run.state import Run
 from pyomo_chance.solving.driver import drive, termination_of, thread_limit
 from pyomo_chance.solving.fit import require_fit
 

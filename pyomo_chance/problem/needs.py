@@ -67,3 +67,18 @@ def continuous_variables(problem: Problem) -> str | None:
     if problem.base.has_integers:
         return f"{problem.variable_names[int(problem.base.integer.argmax())]} is an integer"
     return None
+
+
+def gaussian_data(problem: Problem) -> str | None:
+    for chance in problem.chances:
+        return f"{chance.name} is given by scenarios, not by Normal or GaussianMixture data"
+    for law in problem.laws:
+        if not law.rows.is_affine_in_data:
+            return (
+                f"{law.name} is nonlinear in the random data, so no formula gives its probability"
+            )
+        if law.rows.gaussian is None or law.rows.has_moments:
+            return f"{law.name} has data that are neither Normal nor GaussianMixture"
+        if law.risk == 0:
+            return f"{law.name} asks for a probability of one, which normal data never give"
+    return None

@@ -14,9 +14,7 @@ from pyomo_chance.backends.base import Solution
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.formulations.base import Lowering, all_cores
-from pyomo_chance.problem.needs import Need
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.run.options import Option
 
 
 class Stop(Enum):
@@ -133,6 +131,13 @@ class Run:
         self.notes.append(text)
         self.listener(text)
 
+    def sample(self, default: int) -> None:
+        """Puts draws in the place of every distribution."""
+        count, seed = self.options["samples"] or default, self.options["seed"]
+        names = ", ".join(law.name for law in self.problem.laws)
+        self.problem = self.problem.sampled(count, seed, self.options["size_limit"])
+        self.note(f"Drew {count:,} samples with seed {seed} for {names}.")
+
     @contextmanager
     def for_at_most(self, seconds: float) -> Iterator[None]:
         """Ends the block quietly after `seconds`. Back ends opened in it keep that limit."""
@@ -157,20 +162,3 @@ class Run:
     def on(self, problem: Problem, **options: Any) -> "Run":
         """A run on another problem that shares this one's clock, and logs nothing."""
         return Run(problem, {**self.options, **options}, self.backends, started=self.started)
-
-
-@dataclass(frozen=True)
-class Method:
-    """A solver that is registered by name."""
-
-    name: str
-    summary: str
-    solve: Callable[[Run], Stop]
-    needs: tuple[Need, ...]
-    options: Mapping[str, Option] = field(default_factory=dict)
-    # The draws that replace a distribution by default; None if it takes distributions as they are.
-    samples: int | None = None
-
-    @property
-    def defaults(self) -> dict[str, Any]:
-        return {name: option.default for name, option in self.options.items()}

@@ -6,7 +6,8 @@ from typing import Any
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.clock import Stopped
-from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.run.method import Method
+from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.solving.confidence import solve_with_confidence
 from pyomo_chance.steps.deterministic import solve_deterministic
 
@@ -17,7 +18,7 @@ def drive(method: Method, run: Run, start: Floats | None = None) -> Stop:
         if run.options["confidence"] is not None:
             return solve_with_confidence(run, lambda trial: drive(method, trial))
         if method.samples is not None and run.problem.laws:
-            sample(run, method.samples)
+            run.sample(method.samples)
         run.offer(start)
         stop = (method.solve if run.problem.all_chances else solve_deterministic)(run)
     except Stopped:
@@ -30,14 +31,6 @@ def drive(method: Method, run: Run, start: Floats | None = None) -> Stop:
     if stop is Stop.INFEASIBLE and run.x is not None:  # within the tolerance, there is a point
         return Stop.FINISHED
     return Stop.CLOCK if stop is Stop.FINISHED and run.clock.expired else stop
-
-
-def sample(run: Run, default: int) -> None:
-    options = run.options
-    count = options["samples"] or default
-    names = ", ".join(law.name for law in run.problem.laws)
-    run.problem = run.problem.sampled(count, options["seed"], options["size_limit"])
-    run.note(f"Drew {count:,} samples with seed {options['seed']} for {names}.")
 
 
 def thread_limit(threads: int | None) -> Any:

@@ -5,7 +5,7 @@ from pyomo_chance.formulations.base import Formulation
 from pyomo_chance.formulations.catalog import FORMULATIONS
 from pyomo_chance.problem.needs import unmet
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.run.state import Method
+from pyomo_chance.run.method import Method
 from pyomo_chance.solving.catalog import METHODS
 
 

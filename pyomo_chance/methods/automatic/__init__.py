@@ -9,19 +9,20 @@ from pyomo_chance.methods.automatic.closed_forms import (
     moments_have_a_cone,
 )
 from pyomo_chance.methods.automatic.linear_rows import solve_linear_rows
-from pyomo_chance.methods.automatic.mixing import random_right_hand_sides, solve_by_mixing
+from pyomo_chance.methods.automatic.mixing import solve_by_mixing
 from pyomo_chance.methods.cvar import solve_cvar
 from pyomo_chance.methods.efficient_points import EFFICIENT_POINTS
 from pyomo_chance.methods.efficient_points.laws import standardized
 from pyomo_chance.methods.mixture import MIXTURE
-from pyomo_chance.methods.nlp import NLP, LocalSearch
+from pyomo_chance.methods.nlp import NLP
 from pyomo_chance.methods.sca import SCA
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.problem import Problem
-from pyomo_chance.problem.right_hand_sides import split_scenarios
-from pyomo_chance.run.state import Method, Run, Stop
-from pyomo_chance.solving.driver import sample
+from pyomo_chance.problem.right_hand_sides import random_right_hand_sides, split_scenarios
+from pyomo_chance.run.method import Method
+from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.steps.deterministic import solve_deterministic
+from pyomo_chance.steps.local_search import LocalSearch
 
 _SAMPLES = 10_000
 # The mixing form of a longer tail is left to the heuristics, where it is only a sample's.
@@ -39,7 +40,7 @@ def solve_automatically(run: Run) -> Stop:
                 LocalSearch(run).raise_bound()
             return stop
         run.note(f"{names}: no exact method fits, so a sample.")
-        sample(run, _SAMPLES)
+        run.sample(_SAMPLES)
         apply_closed_forms(run)
     problem = run.problem
     if not problem.chances:

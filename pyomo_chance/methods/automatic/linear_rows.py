@@ -6,9 +6,9 @@ from pyomo_chance.backends.base import Status
 from pyomo_chance.backends.parallel import Workers
 from pyomo_chance.methods.adm import ADM, solve_adm
 from pyomo_chance.methods.automatic.exact import search_goes_first, solve_exactly
-from pyomo_chance.methods.cvar import cvar_solution
 from pyomo_chance.methods.sca import SCA, solve_sca
 from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.cvar import cvar_solution
 from pyomo_chance.steps.polish import polish
 from pyomo_chance.steps.relaxation import solve_without_chances
 from pyomo_chance.steps.restriction import choice_at

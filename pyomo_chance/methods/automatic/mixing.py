@@ -13,7 +13,6 @@ from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.formulations.mixing import Chains
 from pyomo_chance.problem.right_hand_sides import (
     Demands,
-    random_right_hand_sides,
     split_scenarios,
     with_left_sides,
 )
@@ -21,8 +20,6 @@ from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.steps.levels import Levels, proven_bound
 from pyomo_chance.steps.short_mixing import ShortMixing
 from pyomo_chance.steps.start import starting_point
-
-__all__ = ["random_right_hand_sides", "solve_by_mixing"]
 
 # With integers, a point for a guessed choice of scenarios is worth this many seconds.
 _GUESS_SECONDS = 1.0

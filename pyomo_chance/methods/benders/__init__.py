@@ -23,7 +23,8 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.size import require_formulation_fits
 from pyomo_chance.run import options
-from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.run.method import Method
+from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.tightening.big_m import HUGE, BigM, derive_big_m, require_finite
 from pyomo_chance.tightening.by_subproblems import is_affordable, strengthenings
 from pyomo_chance.tightening.lattice import rounded_up

@@ -15,8 +15,8 @@ from pyomo_chance.methods.efficient_points.smooth import Standardized
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.right_hand_sides import random_right_hand_sides
 from pyomo_chance.run import options
-from pyomo_chance.run.state import Method, Run, Stop
-from pyomo_chance.solving.driver import sample
+from pyomo_chance.run.method import Method
+from pyomo_chance.run.state import Run, Stop
 
 _SAMPLES = 1000
 
@@ -52,7 +52,7 @@ def _exact_laws(run: Run) -> list[Standardized]:
     exact = [law for law in laws if law is not None]
     if len(exact) == len(laws):
         return exact
-    sample(run, _SAMPLES)
+    run.sample(_SAMPLES)
     return []
 
 

@@ -1,11 +1,11 @@
 """ccp_mixture: Hu, Sun and Zhu's branch and bound over the components' probabilities."""
 
-from pyomo_chance.methods.nlp import gaussian_data
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.probability.gaussian import GaussianRows
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.run import options
-from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.run.method import Method
+from pyomo_chance.run.state import Run, Stop
 
 
 def solve_mixture(run: Run) -> Stop:
@@ -33,6 +33,12 @@ MIXTURE = Method(
     name="ccp_mixture",
     summary="Global branch and bound for a row under Gaussian mixture data.",
     solve=solve_mixture,
-    needs=(gaussian_data, _one_random_row, needs.affine_rows, _conic_model, needs.convex_objective),
+    needs=(
+        needs.gaussian_data,
+        _one_random_row,
+        needs.affine_rows,
+        _conic_model,
+        needs.convex_objective,
+    ),
     options={"max_iterations": options.whole(None)},
 )

@@ -11,10 +11,10 @@ from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Backend, Solution, Status
 from pyomo_chance.methods.mixture.branching import choose_split
 from pyomo_chance.methods.mixture.relaxation import Box, Relaxation
-from pyomo_chance.methods.nlp import LocalSearch
 from pyomo_chance.problem.probability.gaussian import STANDARD
 from pyomo_chance.problem.program import Program
 from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.local_search import LocalSearch
 
 _SAFETY = 1e-7  # by which a bound from a solver is loosened
 # After so many nodes, it pays to tighten every side of a box.

@@ -8,11 +8,12 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Status
-from pyomo_chance.methods.cvar import cvar_solution
 from pyomo_chance.methods.sca.step import Approximation, Step
 from pyomo_chance.problem import needs
 from pyomo_chance.run import options
-from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.run.method import Method
+from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.cvar import cvar_solution
 from pyomo_chance.steps.polish import polish
 from pyomo_chance.steps.relaxation import is_proven_infeasible, solve_without_chances
 from pyomo_chance.steps.restriction import choice_at

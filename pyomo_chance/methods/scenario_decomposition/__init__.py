@@ -22,7 +22,8 @@ from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.size import require_formulation_fits
 from pyomo_chance.run import options
-from pyomo_chance.run.state import Method, Run, Stop
+from pyomo_chance.run.method import Method
+from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.steps.relaxation import solve_without_chances
 from pyomo_chance.tightening.lattice import objective_step, rounded_up
 from pyomo_chance.tightening.subproblems import Subproblems
