@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyomo.environ as pyo
+import pytest
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, milp
 
@@ -179,3 +180,22 @@ def lower_and_solve(m, name, solver="highs", **options):
 def solve(m, name, timelimit=None, **options):
     """results.chance of a ccp solver."""
     return pyo.SolverFactory(name).solve(m, timelimit=timelimit, options=options).chance
+
+
+def same(value, expected):
+    if expected is None or value is None:
+        return value is expected
+    return value == pytest.approx(expected, rel=2e-4, abs=1e-5)
+
+
+def covering(a, cost, risk, domain=pyo.NonNegativeReals):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(len(cost)), domain=domain)
+    m.a = RandomParam(range(len(cost)), distribution=Scenarios(a))
+    m.goal = pyo.Objective(expr=sum(c * m.x[k] for k, c in enumerate(cost)))
+    m.c = ChanceConstraint(expr=sum(m.a[k] * m.x[k] for k in m.x) >= 1, risk=risk)
+    return m
+
+
+def example_1(**options):
+    return covering([[0.5, 2], [2, 0.5], [1, 1]], [1, 1], 1 / 3, **options)

@@ -25,7 +25,7 @@ def covering(distribution, bounds, **level):
 
 
 def scaled(std, upper, sense):
-    row = lambda x, xi: xi * x <= 10
+    row = lambda x, xi: xi * x <= 10  # noqa: E731
     return one_variable(Normal(1, std=std), row, (0, upper), sense, probability=0.95)
 
 
@@ -34,7 +34,7 @@ def one_draw(bounds):
 
 
 def no_variable(probability):
-    row = lambda x, xi: xi <= 3
+    row = lambda x, xi: xi <= 3  # noqa: E731
     return one_variable(Scenarios([1, 2, 3, 4]), row, (1, 5), probability=probability)
 
 
@@ -147,7 +147,7 @@ def test_a_row_with_no_variable_can_be_proven_infeasible(solver):
 
 @each_bounds
 def test_another_distribution_is_solved_by_its_quantile(bounds):
-    row = lambda x, xi: x <= xi
+    row = lambda x, xi: x <= xi  # noqa: E731
     result = solve(one_variable(stats.expon(scale=5), row, bounds, "maximize", risk=0.1), "ccp")
     assert (result.termination, result.samples) == ("optimal", None)
     assert result.objective == pytest.approx(0.526803, abs=1e-6)

@@ -27,7 +27,7 @@ class Separator(ABC):
     def complete(self, backend: Backend) -> int:
         """Adds all rows that are missing."""
 
-    def prepare(self, backend: Backend, start: Floats) -> None:
+    def prepare(self, backend: Backend, start: Floats) -> None:  # noqa: B027
         """Fills its own columns of a starting point in."""
 
 

@@ -10,9 +10,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import Instance, lower_and_solve, seeds, solve
-from test_bounds import example_1
-from test_formulations import same
+from oracle import Instance, example_1, lower_and_solve, same, seeds, solve
 
 from models import knapsack, set_covering
 from pyomo_chance import ChanceConstraint, ChanceError, RandomParam, Scenarios

@@ -35,7 +35,7 @@ def solve(**options):
 
 
 def test_a_version_1_file_opens_for_ever():
-    path = Path(__file__).parent / "data" / "solvers-version-1.yml"
+    path = Path(__file__).parents[1] / "data" / "solvers-version-1.yml"
     highs = {
         "presolve": "off",
         "primal_feasibility_tolerance": 1e-8,

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import Instance, seeds
+from oracle import Instance, covering, example_1, seeds
 
 from models import knapsack, set_covering
 from pyomo_chance import (
@@ -44,19 +44,6 @@ def lower(instance, method, **options):
 def optimum(instance):
     value = instance.optimum()
     return np.inf if value is None else definitions.sign(instance) * value
-
-
-def covering(a, cost, risk, domain=pyo.NonNegativeReals):
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(len(cost)), domain=domain)
-    m.a = RandomParam(range(len(cost)), distribution=Scenarios(a))
-    m.goal = pyo.Objective(expr=sum(c * m.x[k] for k, c in enumerate(cost)))
-    m.c = ChanceConstraint(expr=sum(m.a[k] * m.x[k] for k in m.x) >= 1, risk=risk)
-    return m
-
-
-def example_1(**options):
-    return covering([[0.5, 2], [2, 0.5], [1, 1]], [1, 1], 1 / 3, **options)
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,7 @@
 
 import pyomo.environ as pyo
 import pytest
-from oracle import Instance, lower_and_solve
-from test_bounds import example_1
-from test_formulations import same
+from oracle import Instance, example_1, lower_and_solve, same
 
 from pyomo_chance import ChanceConstraint, ChanceError, RandomParam, Scenarios
 

@@ -110,12 +110,12 @@ def test_which_problems_the_search_takes_at_once():
 def test_a_small_model_does_not_import_numba():
     script = (
         "import sys; from exact_cases import knapsack, run_on\n"
-        "from pyomo_chance.methods import exact\n"
+        "from pyomo_chance.methods.automatic import exact\n"
         "exact._HEAD_START = 60\n"
         "run = run_on(knapsack(0, 6, 2, 30, 0.1, True).problem()); exact.solve_exactly(run)\n"
         "assert run.is_closed and 'numba' not in sys.modules"
     )
-    tests = Path(__file__).parent
+    tests = Path(__file__).parents[1]
     prefix = f"import sys; sys.path[:0] = {[str(tests), str(tests.parent)]!r}\n"
     subprocess.run([sys.executable, "-c", prefix + script], check=True)
 

@@ -6,17 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from oracle import Instance, lower_and_solve, seeds
+from oracle import Instance, lower_and_solve, same, seeds
 
 from pyomo_chance.formulations.catalog import FORMULATIONS
 
 EXACT = [("ccp.bigm", {}), ("ccp.bigm", {"strengthen": False}), ("ccp.hull", {})]
-
-
-def same(value, expected):
-    if expected is None or value is None:
-        return value is expected
-    return value == pytest.approx(expected, rel=2e-4, abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(60))

@@ -78,7 +78,7 @@ def test_big_m_for_rows_that_do_not_factor():
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 def test_solvers_lie_between_cvar_and_the_optimum_in_any_units(config, scale):
     def value(solver):
-        row = lambda a, x: (a[0] * x[0] ** 2 + a[1] * x[1] ** 2) / scale <= 1 / scale
+        row = lambda a, x: (a[0] * x[0] ** 2 + a[1] * x[1] ** 2) / scale <= 1 / scale  # noqa: E731
         return solve(ellipses(row, scale=scale), solver, config=config).objective / scale
 
     assert value("ccp_cvar") == pytest.approx(CVAR, rel=1e-5)

@@ -5,9 +5,8 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from oracle import Instance, lower_and_solve, seeds
+from oracle import Instance, lower_and_solve, same, seeds
 from scipy.optimize import Bounds, LinearConstraint, milp
-from test_formulations import same
 
 from models import random_demand
 from pyomo_chance import ChanceConstraint, ChanceError, RandomParam, Scenarios
