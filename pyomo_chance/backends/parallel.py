@@ -7,7 +7,7 @@ the executor, so neither do the results.
 
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Executor, wait
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ from pyomo_chance.arrays import Ints
 from pyomo_chance.backends.config import Config
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock, Stopped
+from pyomo_chance.threads import Pool
 
 Result = TypeVar("Result")
 
@@ -60,7 +61,7 @@ class Workers:
                 results.append(task(self.backends, *job))
                 on_result(number, results[-1])
             return results
-        with ThreadPoolExecutor(min(self.threads, len(jobs))) as pool:
+        with Pool(min(self.threads, len(jobs))) as pool:
             return self._gather([pool.submit(task, self.backends, *job) for job in jobs], on_result)
 
     def _gather(self, futures: list[Any], on_result: Callable[[int, Any], None]) -> list[Any]:
