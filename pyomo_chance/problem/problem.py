@@ -1,6 +1,6 @@
 """A chance-constrained problem as arrays, and the check of a point against it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,6 +57,17 @@ class Problem:
         )
         laws = (replace(law, risk=risks.get(law.name, law.risk)) for law in self.laws)
         return replace(self, chances=tuple(chances), laws=tuple(laws))
+
+    def settling(self, chances: Sequence[Chance], base: Program) -> "Problem":
+        """With a base that stands in for these constraints."""
+        names = {chance.name for chance in chances}
+        return replace(
+            self,
+            base=base,
+            chances=tuple(chance for chance in self.chances if chance.name not in names),
+            laws=tuple(law for law in self.laws if law.name not in names),
+            settled=(*self.settled, *chances),
+        )
 
     @property
     def is_convex(self) -> bool:

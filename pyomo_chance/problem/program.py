@@ -137,6 +137,17 @@ class Program:
         """The bounds and linear rows alone, with no objective: a relaxation for cheap LPs."""
         return replace(self.with_cost(0.0).relaxed(), cones=(), nonlinear=())
 
+    def directions(self) -> "Program":
+        """The recession cone of its linear rows and cones, within the unit box."""
+        return replace(
+            self.relaxed(),
+            lower=np.where(np.isinf(self.lower), -1.0, 0.0),
+            upper=np.where(np.isinf(self.upper), 1.0, 0.0),
+            row_lower=np.where(np.isinf(self.row_lower), -np.inf, 0.0),
+            row_upper=np.where(np.isinf(self.row_upper), np.inf, 0.0),
+            cones=tuple(Cone(cone.matrix, 0 * cone.constant) for cone in self.cones),
+        )
+
     def with_columns(
         self, count: int, lower: Any, upper: Any, cost: Any = 0.0, integer: Any = False
     ) -> "Program":

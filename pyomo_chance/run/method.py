@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
-from pyomo_chance.problem.needs import Need
+from pyomo_chance.problem.needs import Need, unmet
+from pyomo_chance.problem.problem import Problem
 from pyomo_chance.run.options import Option
 from pyomo_chance.run.state import Run, Stop
 
@@ -21,6 +21,14 @@ class Method:
     # The draws that replace a distribution by default; None if it takes distributions as they are.
     samples: int | None = None
 
-    @property
-    def defaults(self) -> dict[str, Any]:
-        return {name: option.default for name, option in self.options.items()}
+    def fits(self, problem: Problem) -> bool:
+        return unmet(self.needs, problem) is None
+
+    def as_step(self, run: Run) -> Stop:
+        """Works on another method's run, with its own default options."""
+        defaults = {name: option.default for name, option in self.options.items()}
+        outer, run.options = run.options, {**defaults, **run.options}
+        try:
+            return self.solve(run)
+        finally:
+            run.options = outer

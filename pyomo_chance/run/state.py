@@ -150,15 +150,6 @@ class Run:
         finally:
             self.backends = outer
 
-    @contextmanager
-    def as_step(self, defaults: Mapping[str, Any]) -> Iterator[None]:
-        """Lets another method work on this run, with that method's own options."""
-        outer, self.options = self.options, {**defaults, **self.options}
-        try:
-            yield
-        finally:
-            self.options = outer
-
     def on(self, problem: Problem, **options: Any) -> "Run":
         """A run on another problem that shares this one's clock, and logs nothing."""
         return Run(problem, {**self.options, **options}, self.backends, started=self.started)

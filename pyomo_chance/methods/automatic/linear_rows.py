@@ -4,9 +4,9 @@ import math
 
 from pyomo_chance.backends.base import Status
 from pyomo_chance.backends.parallel import Workers
-from pyomo_chance.methods.adm import ADM, solve_adm
+from pyomo_chance.methods.adm import ADM
 from pyomo_chance.methods.automatic.exact import search_goes_first, solve_exactly
-from pyomo_chance.methods.sca import SCA, solve_sca
+from pyomo_chance.methods.sca import SCA
 from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.steps.cvar import cvar_solution
 from pyomo_chance.steps.polish import polish
@@ -15,27 +15,16 @@ from pyomo_chance.steps.restriction import choice_at
 from pyomo_chance.steps.swap import SwapSearch, Unbounded
 from pyomo_chance.tightening.objective_quantile import quantile_bound
 
-# With fewer scenarios, the proof is quicker than any heuristic.
-_FEW_SCENARIOS = 60
-# Of a distribution, more draws than this are left to the heuristics: a proof would hold for the
-# sample only, and could take hours.
-_MOST_PROVEN_DRAWS = 500
 # Past this many rows in all, an iteration of ADM costs more than one of SCA.
 _MOST_ADM_ROWS = 300_000
+# Of a time limit. Where heuristics need more, no proof is in reach anyway.
+_SHARE_BEFORE_PROOF = 0.6
 _KICKS, _SWAP_SOLVES = 30, 6000
 
 
-def solve_linear_rows(run: Run) -> Stop:
-    problem = run.problem
-    count = max(chance.rows.count for chance in problem.chances)
-    proves = not any(c.is_sample and c.rows.count > _MOST_PROVEN_DRAWS for c in problem.chances)
-    is_discrete = search_goes_first(problem) and problem.base.integer.all()
-    if count < _FEW_SCENARIOS or (proves and is_discrete) or not problem.base.convex_hessian:
-        run.note("Linear rows over scenarios, so the exact method.")
-        return solve_exactly(run)
-    then = "the exact method" if proves else "no proof, which would hold for the sample only"
-    run.note(f"Linear rows over scenarios, so heuristics first, and then {then}.")
-    stop = _heuristics(run, 0.6 if proves else 1.0)
+def solve_by_heuristics(run: Run, proves: bool) -> Stop:
+    """The exact method follows if it `proves`, or if there is no point."""
+    stop = _heuristics(run, _SHARE_BEFORE_PROOF if proves else 1.0)
     if stop is not None or run.is_closed or not (proves or run.x is None):
         return stop or Stop.FINISHED
     return solve_exactly(run)
@@ -55,11 +44,9 @@ def _heuristics(run: Run, share: float) -> Stop | None:
         return None
     rows = sum(chance.rows.count * chance.rows.height for chance in run.problem.chances)
     is_long = rows > _MOST_ADM_ROWS or run.problem.is_sampled
-    method, solve = (ADM, solve_adm)
-    if is_long and not run.problem.base.has_integers:
-        method, solve = SCA, solve_sca
-    with run.for_at_most(budget.remaining), run.as_step(method.defaults):
-        if (stop := solve(run)) in (Stop.INFEASIBLE, Stop.UNBOUNDED):
+    method = SCA if is_long and not run.problem.base.has_integers else ADM
+    with run.for_at_most(budget.remaining):
+        if (stop := method.as_step(run)) in (Stop.INFEASIBLE, Stop.UNBOUNDED):
             return stop
     if run.x is not None and not (is_long or run.is_closed or search_goes_first(run.problem)):
         with run.for_at_most(budget.remaining):

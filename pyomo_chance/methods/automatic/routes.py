@@ -1,0 +1,193 @@
+"""The routes of ccp, in order. The first that fits is taken. docs/methods.md has the same table."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from pyomo_chance.methods.automatic import closed_forms
+from pyomo_chance.methods.automatic.exact import search_goes_first, solve_exactly
+from pyomo_chance.methods.automatic.linear_rows import solve_by_heuristics
+from pyomo_chance.methods.automatic.mixing import solve_by_mixing
+from pyomo_chance.methods.automatic.nonlinear_integers import solve_nonlinear_with_integers
+from pyomo_chance.methods.efficient_points import EFFICIENT_POINTS
+from pyomo_chance.methods.efficient_points.laws import standardized
+from pyomo_chance.methods.mixture import MIXTURE
+from pyomo_chance.methods.nlp import NLP
+from pyomo_chance.methods.sca import SCA
+from pyomo_chance.problem.chance import Chance
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.right_hand_sides import random_right_hand_sides, split_scenarios
+from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.deterministic import solve_deterministic
+from pyomo_chance.steps.local_search import LocalSearch
+
+_SAMPLES = 10_000
+# With fewer scenarios, the proof is quicker than any heuristic.
+_FEW_SCENARIOS = 60
+# A proof for more draws than this could take hours, and would hold for the sample only.
+_MOST_PROVEN_DRAWS = 500
+# Likewise for the mixing form, whose size goes by the draws that may fail.
+_LONGEST_SAMPLED_TAIL = 200
+
+Covers = Callable[[Problem], Sequence[Chance] | None]
+Take = Callable[[Run, Any], Stop | None]
+
+
+@dataclass(frozen=True)
+class Route:
+    structure: str
+    method: str
+    reason: str
+    covers: Covers  # the constraints that it is for; None if it does not fit
+    take: Take  # None if it only rewrote those constraints, and the choice starts over
+
+
+def _if(fits: Callable[[Problem], Any]) -> Covers:
+    """For a route that takes all constraints that are left."""
+    return lambda problem: problem.all_chances if fits(problem) else None
+
+
+def _by(solve: Callable[[Run], Stop]) -> Take:
+    return lambda run, chances: solve(run)
+
+
+def _has_independent_sides(problem: Problem) -> bool:
+    is_convex = not (problem.chances or problem.base.has_integers)
+    return is_convex and EFFICIENT_POINTS.fits(problem) and all(map(standardized, problem.laws))
+
+
+def _by_nlp(run: Run) -> Stop:
+    stop = NLP.as_step(run)
+    LocalSearch(run).raise_bound()
+    return stop
+
+
+def _has_curved_rows(problem: Problem) -> bool:
+    return not all(chance.is_affine for chance in problem.chances)
+
+
+def _has_random_sides(problem: Problem) -> bool:
+    if problem.base.is_nonlinear or _has_curved_rows(problem) or random_right_hand_sides(problem):
+        return False
+    long = (c for c in problem.chances if c.is_sample and c.budget.count > _LONGEST_SAMPLED_TAIL)
+    return not any(split_scenarios(chance)[1].has_choice for chance in long)
+
+
+def _is_locally_solved(problem: Problem) -> bool:
+    is_nonlinear = problem.base.is_nonlinear or _has_curved_rows(problem)
+    return is_nonlinear and not problem.base.has_integers
+
+
+def _has_many_draws(problem: Problem) -> bool:
+    many = any(c.is_sample and c.rows.count > _MOST_PROVEN_DRAWS for c in problem.chances)
+    return many and problem.base.convex_hessian
+
+
+def _needs_no_start(problem: Problem) -> bool:
+    is_small = max(chance.rows.count for chance in problem.chances) < _FEW_SCENARIOS
+    is_discrete = problem.base.integer.all() and search_goes_first(problem)
+    return bool(is_small or is_discrete or not problem.base.convex_hessian)
+
+
+ROUTES = (
+    Route(
+        "no chance constraint left",
+        "one ordinary solve",
+        "Nothing is random any more.",
+        _if(lambda problem: not problem.all_chances),
+        _by(solve_deterministic),
+    ),
+    Route(
+        "one row that is affine in normal data or known moments",
+        "a cone",
+        "It is exact.",
+        closed_forms.with_one_cone,
+        closed_forms.settle_by_cones,
+    ),
+    Route(
+        "several rows under `Moments`",
+        "cones that share the risk",
+        "That is safe, but gives no bound.",
+        closed_forms.with_shared_risk,
+        partial(closed_forms.settle_by_cones, loses_points=True),
+    ),
+    Route(
+        "one row with one random term",
+        "a quantile",
+        "It is exact.",
+        closed_forms.with_a_quantile,
+        closed_forms.settle_by_quantiles,
+    ),
+    Route(
+        "one row under a mixture",
+        "`ccp_mixture`",
+        "It proves a global optimum.",
+        _if(MIXTURE.fits),
+        _by(MIXTURE.as_step),
+    ),
+    Route(
+        "joint normal or mixture right-hand sides, or a row that is nonlinear in x",
+        "`ccp_nlp`",
+        "A formula gives the probability, and its tangent a bound where the problem is convex.",
+        _if(NLP.fits),
+        _by(_by_nlp),
+    ),
+    Route(
+        "independent log-concave right-hand sides",
+        "`ccp_efficient_points`",
+        "The problem is convex, so its bound meets its point.",
+        _if(_has_independent_sides),
+        _by(EFFICIENT_POINTS.as_step),
+    ),
+    Route(
+        "a distribution that no exact method fits",
+        "a sample",
+        f"{_SAMPLES:,} draws go on as scenarios.",
+        lambda problem: problem.laws or None,
+        lambda run, chances: run.sample(_SAMPLES),
+    ),
+    Route(
+        "random right-hand sides over scenarios",
+        "the mixing form",
+        f"Its LP is nearly exact. In a sample, at most {_LONGEST_SAMPLED_TAIL} draws may fail.",
+        _if(_has_random_sides),
+        _by(solve_by_mixing),
+    ),
+    Route(
+        "a nonlinear model in continuous variables",
+        "`ccp_sca`",
+        "It needs only local solves.",
+        _if(_is_locally_solved),
+        _by(SCA.as_step),
+    ),
+    Route(
+        "nonlinear rows with integers",
+        "CVaR, and then the big-M model",
+        "SCIP searches globally, from CVaR's point.",
+        _if(_has_curved_rows),
+        _by(solve_nonlinear_with_integers),
+    ),
+    Route(
+        f"linear rows over more than {_MOST_PROVEN_DRAWS} draws",
+        "heuristics alone",
+        "A proof would hold for the sample only.",
+        _if(_has_many_draws),
+        _by(partial(solve_by_heuristics, proves=False)),
+    ),
+    Route(
+        f"linear rows over fewer than {_FEW_SCENARIOS} scenarios, in few integers, or under a "
+        "non-convex objective",
+        "the exact method",
+        "Heuristics would find no point sooner.",
+        _if(_needs_no_start),
+        _by(solve_exactly),
+    ),
+    Route(
+        "linear rows over scenarios",
+        "heuristics, and then the exact method",
+        "CVaR, ADM or SCA, and swaps give a good point, which shortens the proof.",
+        _if(lambda problem: True),
+        _by(partial(solve_by_heuristics, proves=True)),
+    ),
+)
