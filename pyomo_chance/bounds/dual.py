@@ -14,8 +14,8 @@ from pyomo_chance.arrays import Floats, Ints, widened
 from pyomo_chance.bounds.dual_cuts import Priced, Pricing, best_choice
 from pyomo_chance.bounds.dual_master import DualMaster
 from pyomo_chance.formulations.hull_quantile import cost_unit
+from pyomo_chance.problem.box import box_maxima, propagated
 from pyomo_chance.problem.chance import ScenarioChance
-from pyomo_chance.tightening.box import box_maxima, propagated
 from pyomo_chance.tightening.lattice import objective_step, rounded_up
 from pyomo_chance.tightening.subproblems import Subproblems
 

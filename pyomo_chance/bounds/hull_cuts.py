@@ -17,9 +17,9 @@ from pyomo_chance.backends.registry import Backends
 from pyomo_chance.backends.scaling import scaled_rows
 from pyomo_chance.kernels.hull_separation import separate
 from pyomo_chance.kernels.on_demand import kernel_for
+from pyomo_chance.problem.box import one_sided
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.scenario import AffineRows
-from pyomo_chance.tightening.box import one_sided
 from pyomo_chance.tightening.hull_region import without_far_bounds
 from pyomo_chance.tightening.subproblems import MOST_DENSE_COLUMNS, MOST_DENSE_ENTRIES
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Mask, any_in_row
 from pyomo_chance.backends.base import Solution, Status
+from pyomo_chance.problem.box import box_maxima, propagated
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes
 from pyomo_chance.run.state import Run
 from pyomo_chance.steps.start import starting_point
-from pyomo_chance.tightening.box import box_maxima, propagated
 
 
 def solve_without_chances(run: Run) -> Solution:

@@ -12,10 +12,10 @@ import numpy as np
 from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, row_maxima, stacked
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.problem.box import box_maxima, one_sided, propagated
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
-from pyomo_chance.tightening.box import box_maxima, one_sided, propagated
 from pyomo_chance.tightening.by_knapsack import RowFamily
 from pyomo_chance.tightening.by_lp import Maximizer
 

@@ -11,9 +11,9 @@ import numpy as np
 from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries
 from pyomo_chance.clock import Clock
 from pyomo_chance.kernels.knapsacks import knapsack_maxima
+from pyomo_chance.problem.box import box_maxima
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.program import Program
-from pyomo_chance.tightening.box import box_maxima
 
 _MOST_ORDINARY_ROWS = 8
 # Of one thread, between two looks at the clock.

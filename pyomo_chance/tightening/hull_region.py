@@ -11,11 +11,11 @@ import numpy as np
 
 from pyomo_chance.arrays import Ints, from_entries
 from pyomo_chance.backends.registry import Backends
+from pyomo_chance.problem.box import propagated
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.tightening.big_m import maxima_over, require_finite
-from pyomo_chance.tightening.box import propagated
 from pyomo_chance.tightening.by_lp import Maximizer
 
 # A bound this far out would be a huge coefficient of a binary. It is copied only if needed.

@@ -6,12 +6,12 @@ import numpy as np
 
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.problem.box import propagated
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.rows.curved import CurvedRows
 from pyomo_chance.problem.rows.smooth import SmoothRows
 from pyomo_chance.tightening.big_m import BigM, derive_big_m
-from pyomo_chance.tightening.box import propagated
 
 
 def derive_nonlinear_m(

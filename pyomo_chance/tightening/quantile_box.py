@@ -11,9 +11,9 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Matrix, entry_rows
 from pyomo_chance.clock import Clock
+from pyomo_chance.problem.box import propagated
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program
-from pyomo_chance.tightening.box import propagated
 
 # Keeps rounding, and a solver's tolerance in a very thin box, from cutting a point off.
 _PADDING = 1e-5

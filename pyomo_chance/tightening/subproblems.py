@@ -15,9 +15,9 @@ from pyomo_chance.backends.parallel import Workers, chunks
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.kernels.dense_search import minimize_each
 from pyomo_chance.kernels.on_demand import kernel_for
+from pyomo_chance.problem.box import one_sided, propagated
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.scenario import AffineRows
-from pyomo_chance.tightening.box import one_sided, propagated
 from pyomo_chance.tightening.lattice import objective_step
 
 MOST_DENSE_COLUMNS = 250

@@ -6,10 +6,10 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.registry import Backends
+from pyomo_chance.problem.box import box_maxima
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program
 from pyomo_chance.tightening.big_m import BigM, derive_big_m
-from pyomo_chance.tightening.box import box_maxima
 
 
 @dataclass(frozen=True)

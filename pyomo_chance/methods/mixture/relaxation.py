@@ -14,10 +14,10 @@ from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from pyomo_chance.arrays import Floats, Ints, stacked
+from pyomo_chance.problem.box import box_maxima, one_sided, propagated
 from pyomo_chance.problem.probability.gaussian import STANDARD, GaussianRows
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Cone, Program
-from pyomo_chance.tightening.box import box_maxima, one_sided, propagated
 
 # Beyond this, Phi is one or zero to twelve digits.
 _FAR = 7.1

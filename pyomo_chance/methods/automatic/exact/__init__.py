@@ -15,9 +15,9 @@ from pyomo_chance.methods.automatic.exact.mip import solve_mip, tighten
 from pyomo_chance.methods.automatic.exact.search import Search
 from pyomo_chance.methods.automatic.exact.start import find_start
 from pyomo_chance.methods.automatic.exact.table import Table, fits_table
+from pyomo_chance.problem.box import propagated
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.run.state import Run, Stop
-from pyomo_chance.tightening.box import propagated
 from pyomo_chance.tightening.quantile_box import quantile_box
 from pyomo_chance.tightening.with_incumbent import ObjectiveCut, under_cut
 

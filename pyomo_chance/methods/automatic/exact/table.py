@@ -9,9 +9,9 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Mask, stacked
 from pyomo_chance.kernels import layout
+from pyomo_chance.problem.box import one_sided
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
-from pyomo_chance.tightening.box import one_sided
 
 _MOST_ENTRIES = 5_000_000
 # Beyond this, rounding in a scaled row nears the kernel's tolerance.
