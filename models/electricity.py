@@ -4,6 +4,8 @@ The paper gives no data, so all of it is generated here: places lie in the unit 
 share that a line delivers is beta-distributed, lower and more variable on a longer line.
 """
 
+import argparse
+
 import numpy as np
 import pyomo.environ as pyo
 from scipy import stats
@@ -40,8 +42,12 @@ def build(stations=3, areas=10, risk=0.1, seed=0):
 
 
 def main():
-    for solver in ("ccp_cvar", "ccp_sca"):
-        print(pyo.SolverFactory(solver).solve(build(), timelimit=30).chance, end="\n\n")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--samples", type=int, default=10_000)
+    samples = parser.parse_args().samples
+    for name in ("ccp_cvar", "ccp_sca"):
+        solver = pyo.SolverFactory(name, samples=samples)
+        print(solver.solve(build(), timelimit=30).chance, end="\n\n")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.environ as pyo
 
+import pyomo_chance  # noqa: F401  # registers m.ChanceConstraint and ccp.bigm
+
 
 @dataclass
 class Network:

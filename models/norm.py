@@ -1,6 +1,8 @@
 """Hong, Yang and Zhang's norm problem: maximize the sum of x, while all of several randomly
 weighted norms of x stay below 10 with probability 0.9."""
 
+import argparse
+
 import numpy as np
 import pyomo.environ as pyo
 from scipy.stats import chi2
@@ -33,8 +35,11 @@ def closed_form(variables=10, rows=10, risk=0.1):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samples", type=int, default=10_000)
+    solver = pyo.SolverFactory("ccp_sca", samples=parser.parse_args().samples)
     for dependent in (False, True):
-        print(pyo.SolverFactory("ccp_sca").solve(build(dependent=dependent)).chance, end="\n\n")
+        print(solver.solve(build(dependent=dependent)).chance, end="\n\n")
     print(f"The independent case has the optimum {closed_form():.4f}.")
 
 

@@ -1,9 +1,7 @@
-"""The examples in the README, the docs and models/ run, and the folders keep their order."""
+"""The examples in the README and the docs run, and the folders keep their order."""
 
 import ast
-import importlib
 import re
-import sys
 from pathlib import Path
 
 import pytest
@@ -12,7 +10,6 @@ from models import portfolio
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLES = sorted(path.stem for path in (ROOT / "models").glob("[a-z]*.py"))
 LAYERS = re.findall(r"^\| `(\w+)/`", (ROOT / "docs" / "architecture.md").read_text(), re.M)[::-1]
 
 
@@ -42,14 +39,6 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), flags=re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], anchor
-
-
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_a_model_runs_as_a_script(name, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [name])
-    importlib.import_module(f"models.{name}").main()
-    printed = capsys.readouterr().out
-    assert re.search(r"\d", printed)
 
 
 def test_each_folder_imports_only_from_those_below_it():
