@@ -1,1 +1,1 @@
-"""Speed and quality beside a baseline. Run one as `python -m benchmarks.<name>`."""
+"""Speed and quality beside a baseline. `python -m benchmarks` lists them."""

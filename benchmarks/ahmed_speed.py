@@ -1,6 +1,6 @@
 """Ahmed et al.'s bounds and exact methods on mk-20-10-500-1, beside plain ways to the same answers.
 
-python -m benchmarks.ahmed_speed [bounds] [exact] [large]
+python -m benchmarks ahmed_speed [bounds] [exact] [large]
 """
 
 import time

@@ -1,6 +1,6 @@
 """Tables 1 and 4 of Ahmed et al. at 500 scenarios: mean gaps, with the paper's in brackets.
 
-    python -m benchmarks.ahmed_tables [mk-20-10] [mk-39-5] [--instances 5] [--timelimit 6]
+    python -m benchmarks ahmed_tables [mk-20-10] [mk-39-5] [--instances 5] [--timelimit 6]
 
 Gaps are to the best point known. The solver ccp gets `timelimit` seconds an instance to improve
 on the heuristic, and to prove how far from the optimum the heuristic can be.

@@ -1,6 +1,6 @@
 """ccp beside the strengthened big-M model on HiGHS, on the public knapsacks.
 
-    python -m benchmarks.automatic_knapsack [family ...] [--replications 1 2] [--risks 0.1]
+    python -m benchmarks automatic_knapsack [family ...] [--replications 1 2] [--risks 0.1]
 
 Both use all cores and stop at a gap of 0.01%. The time of ccp is that of the whole call. The
 baseline's is that of HiGHS alone: strengthening M and handing the model over are not counted.

@@ -12,7 +12,11 @@ import pyomo_chance  # noqa: F401
 
 
 def parser(doc):
-    parser = argparse.ArgumentParser(description=doc)
+    parser = argparse.ArgumentParser(
+        f"python -m benchmarks {Path(sys.argv[0]).stem}",
+        description=doc,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     default = Path(__file__).parents[2] / "shared" / "data"
     parser.add_argument("--data", type=Path, default=default, help="folder of the public data")
     return parser

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 
-from benchmarks.common import header, row, solve, timed
+from benchmarks.common import header, parser, row, solve, timed
 from models import norm
 from pyomo_chance import evaluate, sample_size
 
@@ -44,6 +44,7 @@ def report(label, function, *args, **options):
 
 
 def main():
+    parser(__doc__).parse_args()
     header("method", "objective", "probability on fresh draws", "time")
     row("closed form", f"{norm.closed_form():.3f}", "0.9000", "")
     report("ccp_sca from CVaR", by_solver, "ccp_sca")

@@ -1,6 +1,6 @@
 """Random right-hand sides: ccp.mixing against big-M, and the efficient point methods.
 
-    python -m benchmarks.right_hand_sides [speedup] [large] [cash]
+    python -m benchmarks right_hand_sides [speedup] [large] [cash]
 
 Times include building the model. Without arguments, all three tables are printed.
 """

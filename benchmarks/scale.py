@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import header, peak_megabytes, row, solve, timed
+from benchmarks.common import header, parser, peak_megabytes, row, solve, timed
 from models import portfolio
 from pyomo_chance import evaluate
 
@@ -20,6 +20,7 @@ def returns(count, assets=50):
 
 
 def main():
+    parser(__doc__).parse_args()
     header("scenarios", "build and ccp_cvar", "evaluate", "data", "peak memory of the process")
     solve(portfolio.build(returns(1000)), "ccp_cvar")
     for count in (100_000, 1_000_000):

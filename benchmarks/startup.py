@@ -3,10 +3,12 @@
 import subprocess
 import sys
 
-from benchmarks.common import header, row, timed
+from benchmarks.common import header, parser, row, timed
 
-PYOMO = "import pyomo.environ as pyo"
-SMALL = f"""{PYOMO}
+PYOMO = "import pyomo.environ as pyo\n"
+# An ordinary import sets off Pyomo's hook, which loads scipy.stats.
+HOOKED = "import scipy\n"
+SMALL = """
 from pyomo_chance import *
 m = pyo.ConcreteModel()
 m.x = pyo.Var([0, 1], bounds=(0, 10))
@@ -21,18 +23,25 @@ DISTRIBUTIONS = {
 }
 
 
-def best_of_five(program):
-    return min(
-        timed(subprocess.run, [sys.executable, "-c", program], check=True)[1] for _ in range(5)
-    )
+def best_times(programs, runs):
+    """The programs take turns, so that a slow spell of the machine falls on all."""
+    commands = [[sys.executable, "-c", program] for program in programs]
+    rounds = [[timed(subprocess.run, c, check=True)[1] for c in commands] for _ in range(runs)]
+    return [min(own) for own in zip(*rounds)]
 
 
 def main():
-    floor = best_of_five(PYOMO)
-    header("model", "whole process", "importing Pyomo", "difference")
-    for name, distribution in DISTRIBUTIONS.items():
-        seconds = best_of_five(SMALL.replace("DISTRIBUTION", distribution))
-        row(name, *(f"{figure:.2f} s" for figure in (seconds, floor, seconds - floor)))
+    arguments = parser(__doc__)
+    arguments.add_argument("--runs", type=int, default=5)
+    runs = arguments.parse_args().runs
+    programs = {"the import alone": "import pyomo_chance"}
+    programs |= {name: SMALL.replace("DISTRIBUTION", law) for name, law in DISTRIBUTIONS.items()}
+    [floor] = best_times([PYOMO], runs)
+    print(f"Importing Pyomo: {floor:.2f} s")
+    header("program", "whole process", "beyond Pyomo", "with scipy.stats", "saved")
+    for name, program in programs.items():
+        ours, hooked = best_times([PYOMO + program, PYOMO + HOOKED + program], runs)
+        row(name, *(f"{figure:.2f} s" for figure in (ours, ours - floor, hooked, hooked - ours)))
 
 
 if __name__ == "__main__":
