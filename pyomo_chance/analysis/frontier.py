@@ -96,7 +96,7 @@ def _solve_all(task: _Task, levels: list[float], settings: Mapping[str, Any]) ->
     """From the strictest level on. After Ctrl-C, those that were not reached stay empty."""
     from tqdm import tqdm
 
-    backends, points = Backends(load_config(settings["config"]), Clock()), {}
+    backends, points = Backends(load_config(settings["config"]), Clock(), settings["threads"]), {}
     # disable=None shows the bar on a terminal only.
     bar = tqdm(total=len(levels), desc="frontier", unit="level", leave=False, disable=None)
 

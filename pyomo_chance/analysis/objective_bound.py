@@ -66,7 +66,7 @@ def objective_bound(
     if not isinstance(method, str) or method not in BOUNDS:
         raise ChanceError(f"objective_bound has no method {method!r}. {suggest(method, BOUNDS)}")
     clock = Clock(options["timelimit"])
-    backends = Backends(load_config(options["config"]), clock)
+    backends = Backends(load_config(options["config"]), clock, options["threads"])
     problem = _problem_of(model, BOUNDS[method], options)
     if groups is not None or method == "grouped_quantile":
         chances = tuple(grouped(chance, partition(chance, groups)) for chance in problem.chances)

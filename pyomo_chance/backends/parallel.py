@@ -8,7 +8,7 @@ the executor, so neither do the results.
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, Executor, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -55,14 +55,15 @@ class Workers:
             deadline = time.time() + self.backends.clock.remaining
             sent = (_Job(task, job, dict(self.backends.config), deadline) for job in jobs)
             return self._gather([self.executor.submit(_remotely, job) for job in sent], on_result)
+        backends = replace(self.backends, threads=1)  # the tasks are what runs side by side
         if min(self.threads, len(jobs)) <= 1:
             results = []
             for number, job in enumerate(jobs):
-                results.append(task(self.backends, *job))
+                results.append(task(backends, *job))
                 on_result(number, results[-1])
             return results
         with Pool(min(self.threads, len(jobs))) as pool:
-            return self._gather([pool.submit(task, self.backends, *job) for job in jobs], on_result)
+            return self._gather([pool.submit(task, backends, *job) for job in jobs], on_result)
 
     def _gather(self, futures: list[Any], on_result: Callable[[int, Any], None]) -> list[Any]:
         """Waits in short steps, so that this thread sees Ctrl-C."""
@@ -93,4 +94,4 @@ class _Job:
 def _remotely(job: _Job) -> Any:
     """A Clock cannot travel, so the task gets a new one that ends at the same time of day."""
     clock = Clock(max(0.0, job.deadline - time.time()))
-    return job.task(Backends(job.config, clock), *job.arguments)
+    return job.task(Backends(job.config, clock, threads=1), *job.arguments)

@@ -39,6 +39,7 @@ def class_of(program: Program) -> str:
 class Backends:
     config: Config = field(default_factory=load_config)
     clock: Clock = field(default_factory=Clock)
+    threads: int | None = None  # for each solver; None leaves the count to it
 
     def open(self, program: Program, kind: str | None = None) -> Backend:
         """A live solver for the program, from its own class's list or from that of `kind`."""
@@ -48,7 +49,10 @@ class Backends:
                 continue
             if choice.name in _LIBRARIES:
                 module = importlib.import_module(f"pyomo_chance.backends.{choice.name}")
-                return getattr(module, choice.name.title())(program, choice.options, self.clock)
+                options = dict(choice.options)
+                if choice.name == "highs" and program.has_integers:  # its simplex method is serial
+                    options.setdefault("threads", self.threads or 0)
+                return getattr(module, choice.name.title())(program, options, self.clock)
             from pyomo_chance.backends.pyomo_solver import PyomoSolver
 
             options = {"solver": choice.name.removeprefix(PYOMO_PREFIX), "options": choice.options}

@@ -54,7 +54,7 @@ def solve_model(
 ) -> Outcome:
     options = resolve(given, {**COMMON_OPTIONS, **method.options}, method.name)
     clock = Clock(nonnegative(None).value(timelimit, "timelimit", method.name))
-    backends = Backends(load_config(options["config"]), clock)
+    backends = Backends(load_config(options["config"]), clock, options["threads"])
     compiled = compile_for_solving(model)
     require_fit(method, compiled.problem)
     run = Run(compiled.problem, options, backends, started=clock)

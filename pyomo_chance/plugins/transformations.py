@@ -67,7 +67,8 @@ class ChanceTransformation(pyo.Transformation):
                 "The result holds for that sample; check it with evaluate(model)."
             )
             problem = problem.sampled(options["samples"], options["seed"], options["size_limit"])
-        backends, threads = Backends(load_config(options["config"])), options["threads"]
+        threads = options["threads"]
+        backends = Backends(load_config(options["config"]), threads=threads)
         limit = options["size_limit"]
         lowering = Lowering(problem, backends, limit, threads or all_cores(), warnings.append)
         compiled = replace(compiled, problem=problem)
