@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 
 from pyomo_chance.compiler.algebra import Form, is_affine
 from pyomo_chance.compiler.chances import WalkedChance, linear_rows, random_params
+from pyomo_chance.compiler.readable import require_readable
 from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
@@ -21,13 +22,6 @@ from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.nonlinear import ExpressionRows
-
-# What a solver reads, or may pass over without changing the problem.
-_READABLE = {
-    *(pyo.Block, pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression),
-    *(pyo.Constraint, pyo.Objective, pyo.Suffix, pyo.BuildAction, pyo.BuildCheck),
-    *(pyo.ExternalFunction, pyo.BooleanVar),
-}
 
 
 @dataclass(frozen=True)
@@ -56,7 +50,7 @@ class _WalkedRow:
 def compile_for_solving(model: Any) -> CompiledModel:
     """All of the model, with fixed variables as constants. What cannot be read is an error."""
     require_concrete(model)
-    _require_readable(model)
+    require_readable(model)
     walker = Walker(fixed_are_constants=True)
     objective = _objective_of(model)
     cost = {} if objective is None else _deterministic_form(objective, objective.expr, walker)
@@ -105,18 +99,6 @@ def require_concrete(model: Any) -> None:
         raise ChanceError(f"Expected a Pyomo model, not a {type(model).__name__}.")
     if not model.is_constructed():
         raise ChanceError("This is an AbstractModel. Call create_instance() and pass the result.")
-
-
-def _require_readable(model: Any) -> None:
-    for ctype in model.collect_ctypes(active=True) - _READABLE:
-        if not hasattr(ctype, "deactivate"):
-            continue
-        for component in model.component_data_objects(ctype, active=True):
-            raise ChanceError(
-                f"{component.name} is a {ctype.__name__}, which the ccp solvers cannot read. "
-                "Transform it first, or lower the chance constraints with ccp.bigm and use "
-                "another solver."
-            )
 
 
 def _ordinary_rows(model: Any) -> list[Any]:

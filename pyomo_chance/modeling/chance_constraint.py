@@ -13,7 +13,7 @@ from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo_chance.arrays import Floats
 from pyomo_chance.distributions.labels import probability_vector
 from pyomo_chance.errors import ChanceError, logger, suggest
-from pyomo_chance.modeling.construction import is_scalar, with_rollback
+from pyomo_chance.modeling.construction import awaits_discretization, is_scalar, with_rollback
 from pyomo_chance.modeling.guard import Guard
 from pyomo_chance.modeling.level import Level, as_arguments, complement
 from pyomo_chance.modeling.relations import ALWAYS, Row, rows_of
@@ -35,7 +35,7 @@ class Declaration:
 
 @dataclass(frozen=True)
 class _Recipe:
-    """The arguments, which are kept until the component is constructed."""
+    """The arguments, which are kept until every index has its member."""
 
     expr: Any
     rule: Any
@@ -127,24 +127,38 @@ class ChanceConstraint(Block):
         expr, scenarios = (list(v) if isinstance(v, Iterator) else v for v in (expr, scenarios))
         Block.__init__(self, *sets, name=name, doc=doc)
         self._recipe: _Recipe | None = _Recipe(expr, rule, level, scenarios, weights)
+        self._declared: set[Any] = set()  # the indices that the recipe has served
 
     def construct(self, data: Any = None) -> None:
         if not self._constructed:
             with_rollback(self, self._construct)
 
     def _construct(self) -> None:
-        assert self._recipe is not None
         self._constructed = True
         for anonymous in self._anonymous_sets or ():
             anonymous.construct()
+        self._declare_members()
+
+    def update_after_discretization(self) -> None:
+        """pyomo.dae calls this when it has added points to a ContinuousSet."""
+        self._declare_members()
+
+    def _declare_members(self) -> None:
+        if self._recipe is None:
+            return
         for index in self.index_set():
+            if index in self._declared:
+                continue
             name = self.name if index is None else f"{self.name}[{index}]"
             declaration = _declare(self._recipe, name, self.parent_block(), index)
+            self._declared.add(index)
             if declaration is not None:
                 member = self._setitem_when_not_present(index) if self.is_indexed() else self
                 member._declaration = declaration
                 member.add_component("untransformed", Guard())
-        self._recipe = None  # rules are often lambdas, which cannot be pickled
+        if not awaits_discretization(self):
+            # Rules are often lambdas, which cannot be pickled.
+            self._recipe, self._declared = None, set()
 
     def _getitem_when_not_present(self, index: Any) -> Any:
         raise KeyError(index)

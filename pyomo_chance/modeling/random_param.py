@@ -10,8 +10,8 @@ from pyomo.core.base.set import Reals
 from pyomo_chance.distributions.labels import Layout
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.distributions.scipy_laws import as_distribution
-from pyomo_chance.errors import ChanceError
-from pyomo_chance.modeling.construction import is_scalar, with_rollback
+from pyomo_chance.errors import ChanceError, logger
+from pyomo_chance.modeling.construction import awaits_discretization, is_scalar, with_rollback
 
 
 class RandomParamData(ParamData):
@@ -37,7 +37,7 @@ class RandomParamData(ParamData):
 class RandomParam(Param):
     """RandomParam(*sets, distribution=...). Every use of one entry is the same draw.
 
-    In an AbstractModel, `distribution` may be a function of the model that returns one.
+    `distribution` may be a function of the model that returns one, as an AbstractModel needs.
     """
 
     def __new__(cls, *args: Any, **keywords: Any) -> Any:
@@ -52,6 +52,10 @@ class RandomParam(Param):
             raise ChanceError("RandomParam needs distribution=..., such as Scenarios(data).")
         is_rule = callable(distribution) and not hasattr(distribution, "rvs")
         self._distribution = distribution if is_rule else as_distribution(distribution)
+        # While pyomo.dae may add entries: the distribution or its rule, to be bound again.
+        self._pending: Any = None
+        # Whether expectation(...) has handed out a plain value, which cannot follow a change.
+        self._has_plain_mean = False
         Param.__init__(self, *sets, mutable=True, domain=Reals, name=name, doc=doc)
 
     @property
@@ -63,8 +67,27 @@ class RandomParam(Param):
     def distribution(self, distribution: Any) -> None:
         distribution = as_distribution(distribution)
         if self._constructed:
-            self._law: Law = distribution._bind(self._layout())
+            self._bind(distribution)
         self._distribution = distribution
+        if self._has_plain_mean:
+            self._has_plain_mean = False
+            logger.warning(
+                f"{self.name} has a new distribution, but an expectation of it without variables "
+                "was taken before, and keeps its old value. If the model uses that value, write "
+                "the term again. With a variable inside, as in expectation(price * x), it follows."
+            )
+
+    def _bind(self, given: Any) -> None:
+        """To the index set as it stands. Nothing changes if that fails."""
+        distribution = as_distribution(given(self.parent_block())) if callable(given) else given
+        layout = self._layout()
+        self._law: Law = distribution._bind(layout)
+        self._distribution = distribution
+        self._pending = given if awaits_discretization(self) else None
+        for position, index in enumerate(layout.labels):
+            if index not in self._data:
+                self._data[index] = RandomParamData(self) if self.is_indexed() else self
+            self._data[index]._index, self._data[index]._position = index, position
 
     def _layout(self) -> Layout:
         if not self.is_indexed():
@@ -84,18 +107,23 @@ class RandomParam(Param):
             raise ChanceError(f"{self.name} is random and takes no values from a data file.")
         for anonymous in self._anonymous_sets or ():
             anonymous.construct()
-        if callable(self._distribution):
-            self._distribution = as_distribution(self._distribution(self.parent_block()))
-        layout = self._layout()
-        self._law = self._distribution._bind(layout)
-        for position, index in enumerate(layout.labels):
-            entry: Any = RandomParamData(self) if self.is_indexed() else self
-            entry._index, entry._position = index, position
-            self._data[index] = entry
+        self._bind(self._distribution)
         self._constructed = True
 
-    def _getitem_when_not_present(self, index: Any) -> NoReturn:
-        raise ChanceError(f"{self.name} has no entry {index!r}: it was declared before that index.")
+    def _getitem_when_not_present(self, index: Any) -> Any:
+        if self._pending is None:
+            raise ChanceError(
+                f"{self.name} has no entry {index!r}: it was declared before that index."
+            )
+        try:
+            self._bind(self._pending)
+        except ChanceError as error:
+            raise ChanceError(
+                f"{self.name} has no data for the points that the discretization added, such as "
+                f"{index!r}. Declare it and the constraints that use it after discretizing, or "
+                f"give distribution= as a function of the model. ({error})"
+            ) from None
+        return self._data[index]
 
     def _pprint(self) -> Any:
         header = [("Size", len(self)), ("Index", self._index_set if self.is_indexed() else None)]
