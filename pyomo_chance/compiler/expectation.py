@@ -2,13 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_numeric_types
-from pyomo.core.expr.numeric_expr import MonomialTermExpression
+from pyomo.core.expr.numeric_expr import MonomialTermExpression, ProductExpression, SumExpression
+from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
@@ -26,13 +27,57 @@ from pyomo_chance.problem.rows.random import paired
 def expectation(expr: Any) -> Any:
     """The expected value of `expr`, also where it is nonlinear in the data, or an error.
 
-    Variables and mutable Params stay in the result, so later changes to them reach it.
+    Later changes to variables, mutable Params, named Expressions and distributions reach it.
     """
     if isinstance(expr, RelationalExpression):
         raise ChanceError("expectation takes an expression. Write expectation(a) <= b instead.")
     if not _is_random(expr):
         return expr
-    walker = _DataWalker()
+    term = _LiveTerm(expr)
+    if term.named or is_potentially_variable(term[0]):
+        return term.as_expression()
+    # Without variables it is handed out plain, so that it serves as a number or a bound.
+    for param, _ in term.laws:
+        param._has_plain_mean = True
+    return term[0]
+
+
+class _LiveTerm(Sequence[Any]):
+    """The one summand of a sum, derived again when what it rests on has changed.
+
+    Pyomo tells nobody of a change to an Expression, so each reading looks for one. A node of a
+    class of our own will not do, since several of Pyomo's solvers know nodes by their exact class.
+    """
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+        self.named: list[tuple[Any, Any]] = []
+        self._derive()
+
+    def as_expression(self) -> Any:
+        live = SumExpression([0])
+        live._args = self
+        return ProductExpression((1, live))  # a bare sum would be merged into others
+
+    def _derive(self) -> None:
+        walker = _DataWalker()
+        # One that holds no random data at the moment may do so again.
+        walker.named = {id(named): named for named, _ in self.named}
+        self._result = _expected(self._source, walker)
+        self.named = [(named, named.arg(0)) for named in walker.named.values()]
+        self.laws = [(param, param._law) for param in walker.params.values()]
+
+    def __len__(self) -> int:
+        return 1
+
+    def __getitem__(self, index: Any) -> Any:
+        is_current = all(named.arg(0) is seen for named, seen in self.named)
+        if not (is_current and all(param._law is seen for param, seen in self.laws)):
+            self._derive()
+        return [self._result][index]
+
+
+def _expected(expr: Any, walker: "_DataWalker") -> Any:
     form = walker.form(expr, "expectation")
     paired("expectation", walker.laws)
     weights: dict[Node, float] = defaultdict(float)
@@ -60,12 +105,25 @@ class _DataWalker(Walker):
 
     def __init__(self) -> None:
         super().__init__(fixed_are_constants=False, expand=True)
+        # What the result rests on, by id.
+        self.named: dict[int, Any] = {}
+        self.params: dict[int, Any] = {}
 
     def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Form | None]:
         is_plain = child.__class__ in native_numeric_types or not hasattr(child, "is_constant")
         if is_plain or child.__class__ is MonomialTermExpression or _is_random(child):
             return super().beforeChild(node, child, index)
         return False, constant(child()) if child.is_constant() else {self.column(child): 1.0}
+
+    def exitNode(self, node: Any, forms: list[Form]) -> Form:
+        if node.is_named_expression_type():
+            self.named[id(node)] = node
+        return super().exitNode(node, forms)
+
+    def _leaf(self, leaf: Any) -> Form:
+        if isinstance(leaf, RandomParamData):
+            self.params[id(leaf.parent_component())] = leaf.parent_component()
+        return super()._leaf(leaf)
 
     def _linear(self, terms: Any) -> Form:
         return total(map(self._nested, terms))
