@@ -15,16 +15,18 @@ from pyomo_chance.arrays import Floats, Ints, Matrix, row_maxima, stacked, widen
 from pyomo_chance.backends.parallel import Workers, chunks
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.backends.scaling import scaled_rows
-from pyomo_chance.kernels.hull_separation import separate
-from pyomo_chance.kernels.on_demand import kernel_for
+from pyomo_chance.kernels.batch import Batch
+from pyomo_chance.kernels.layout import FARTHEST
+from pyomo_chance.kernels.packing import row_scales
 from pyomo_chance.problem.box import one_sided
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.scenario import AffineRows
 from pyomo_chance.tightening.hull_region import without_far_bounds
-from pyomo_chance.tightening.subproblems import MOST_DENSE_COLUMNS, MOST_DENSE_ENTRIES
+from pyomo_chance.tightening.subproblems import FEW_LPS, fits_batch, in_tiny_lps
 
 # A chunk is worth a thread from about this many entries of subproblems.
 _CHUNK_ENTRIES = 2_000_000
+_MOST_DENSE_ENTRIES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -73,17 +75,20 @@ class Separator:
         shared = _table(*one_sided(region))
         if cost is not None:
             shared = stacked([shared, np.append(cost, [0.0, 1.0])], width + 2)
-        self._shared = _Shared.of(shared, np.array([region.lower, region.upper]), rows)
+        box = np.array([region.lower, region.upper])
+        # A free variable leaves u without bounds, which the compiled search needs.
+        self.is_quick = bool(
+            fits_batch(width + 2, 2 * shared.shape[0], rows.height)
+            and big_m.size * width <= _MOST_DENSE_ENTRIES
+            and np.isfinite(box).any(axis=0).all()
+        )
+        self._shared, self._box = shared.toarray() if self.is_quick else shared, box
         matrix, constants = rows.select(*rows.all_pairs())
         self._own = _table(matrix, -constants)
         self._sizes = _sizes(matrix, constants).reshape(big_m.shape)
         if self.is_quick:
             self._own = self._own.toarray().reshape(rows.count, rows.height, width + 2)
-        self._work = 0.0
-
-    @property
-    def is_quick(self) -> bool:
-        return self._shared.rows is not None
+        self._solved = rows.count  # each is likely to come up
 
     def cuts(
         self,
@@ -136,22 +141,23 @@ class Separator:
     def _by_subproblems(
         self, scenarios: Ints, x: Floats, y: float, dropped: Floats, level: float, workers: Workers
     ) -> Cuts:
-        shared, height = self._shared, self.rows.height
-        entries = (height + 2 * shared.table.shape[0] + 100) * (len(x) + 1)
-        self._work += 20 * entries * len(scenarios)
-        x, jobs = np.clip(x, *shared.box), []
-        for part in chunks(len(scenarios), _CHUNK_ENTRIES // entries + 1 if self.is_quick else 4):
+        height = self.rows.height
+        entries = (height + 2 * self._shared.shape[0] + 100) * (len(x) + 1)
+        self._solved += len(scenarios)
+        each = 3 * in_tiny_lps(len(x), height)  # a back end builds each of these afresh
+        is_compiled = self.is_quick and self._solved * each > FEW_LPS
+        x, jobs = np.clip(x, *self._box), []
+        for part in chunks(len(scenarios), _CHUNK_ENTRIES // entries + 1 if is_compiled else 4):
             chosen = scenarios[part]
             lines = (chosen[:, None] * height + np.arange(height)).ravel()
             own = self._own[chosen if self.is_quick else lines]
-            jobs.append((shared, own, (x, y, dropped[chosen]), level, self._work))
+            jobs.append((self._shared, own, self._box, (x, y, dropped[chosen]), level, is_compiled))
         sums = np.concatenate(workers.map(_solve_chunk, jobs))
-        return _cuts_from(sums, scenarios, x, dropped[scenarios], shared.box)
+        return _cuts_from(sums, scenarios, x, dropped[scenarios], self._box)
 
 
 def _sizes(matrix: Matrix, limits: Floats) -> Floats:
-    sizes = row_maxima(matrix, np.abs(matrix.data))
-    return np.where(sizes > 0, sizes, np.where(limits != 0, np.abs(limits), 1.0))
+    return row_scales(row_maxima(matrix, np.abs(matrix.data)), limits)
 
 
 def _table(matrix: Matrix, limits: Floats) -> Matrix:
@@ -160,63 +166,81 @@ def _table(matrix: Matrix, limits: Floats) -> Matrix:
     return scaled_rows(widened(lines, matrix.shape[1] + 2), 1 / _sizes(matrix, limits))
 
 
-@dataclass(frozen=True)
-class _Shared:
-    """What all scenarios' subproblems have in common; dense if the compiled loops take them."""
-
-    table: Any
-    box: Floats
-    rows: Floats | None
-
-    @classmethod
-    def of(cls, table: Matrix, box: Floats, rows: AffineRows) -> "_Shared":
-        width = rows.width
-        entries = width * max(table.shape[0], rows.count * rows.height / 10)
-        if width > MOST_DENSE_COLUMNS or entries > MOST_DENSE_ENTRIES:
-            return cls(table, box, None)
-        dense = table.toarray()
-        matrix = np.vstack([np.zeros((rows.height, width)), dense[:, :-2], -dense[:, :-2]])
-        return cls(dense, box, np.vstack([matrix.T, -np.ones(len(matrix))]).copy(order="C"))
-
-
 def _solve_chunk(
     backends: Backends,
-    shared: _Shared,
+    shared: Any,
     own: Any,
+    box: Floats,
     point: tuple[Floats, float, Floats],
     level: float,
-    work: float,
+    is_compiled: bool,
 ) -> Floats:
+    """The subproblem (33) of each scenario: with w = x - u, an LP in u and the violation rho.
+
+    Returns the lines on u and those on w, each added up by their multipliers.
+    """
     x, y, dropped = point
-    sums = np.zeros((len(dropped), 2, len(x) + 2))
-    if shared.rows is None:
-        sums[:] = np.nan
-    else:
-        # Copies, since arrays that came from another process may be read-only.
-        arrays = (np.array(a) for a in (own, shared.table, shared.rows, shared.box, x, dropped))
-        kernel_for(separate, work)(*arrays, float(level), float(y), sums)
+    # u lies in (1 - d) times the box, and w in d times it. An open side stays open at 0.
+    share = dropped.clip(1e-300, 1 - 1e-16)[:, None]
+    least = np.maximum((1 - share) * box[0], x - share * box[1])
+    most = np.maximum(least, np.minimum((1 - share) * box[1], x - share * box[0]))
+    sums = np.full((len(dropped), 2, len(x) + 2), np.nan)
+    if is_compiled:
+        sums = _by_search(backends, shared, own, (least, most), point, level)
     height = own.shape[0] // len(dropped)
     for s in np.flatnonzero(np.isnan(sums[:, 0, 0])):
-        lines = own[s * height : (s + 1) * height] if shared.rows is None else own[s]
-        sums[s] = _by_backend(backends, shared, lines, (x, y, dropped[s]), level)
+        lines = own[s] if own.ndim == 3 else own[s * height : (s + 1) * height]
+        sums[s] = _by_backend(
+            backends, shared, lines, (least[s], most[s]), (x, y, dropped[s]), level
+        )
     return sums
 
 
+def _by_search(
+    backends: Backends,
+    shared: Floats,
+    own: Floats,
+    ends: tuple[Floats, Floats],
+    point: tuple[Floats, float, Floats],
+    level: float,
+) -> Floats:
+    """The indicator d is a fixed column after u and rho, so that all scenarios share the rows."""
+    x, y, dropped = point
+    width, count = len(x), len(dropped)
+
+    def rows(lines: Floats, sign: float, limits: Floats) -> Floats:
+        on_d = lines[..., -2] + level * lines[..., -1]
+        rest = np.stack([-np.ones_like(on_d), sign * on_d, limits], axis=-1)
+        return np.concatenate([sign * lines[..., :-2], rest], axis=-1)
+
+    on_u = rows(shared, 1.0, shared[:, -2] + y * shared[:, -1])
+    on_w = rows(shared, -1.0, (y - level) * shared[:, -1] - shared[:, :-2] @ x)
+    lower = np.column_stack([ends[0], np.zeros(count), dropped])
+    upper = np.column_stack([ends[1], np.full(count, FARTHEST), dropped])
+    costs = np.tile(np.eye(width + 2)[width], (count, 1))
+    both, continuous = np.vstack([on_u, on_w]), np.zeros(width + 2, bool)
+    batch = Batch(costs, lower, upper, continuous, both, rows(own, 1.0, own[..., -2]))
+    prices = batch.prices(backends.clock)
+    of_u, of_w, of_own = np.split(prices, [len(shared), len(both)], axis=1)
+    return np.stack([of_u @ shared + np.einsum("sr,srj->sj", of_own, own), of_w @ shared], axis=1)
+
+
 def _by_backend(
-    backends: Backends, shared: _Shared, own: Any, point: tuple[Floats, float, float], level: float
+    backends: Backends,
+    shared: Any,
+    own: Any,
+    ends: tuple[Floats, Floats],
+    point: tuple[Floats, float, float],
+    level: float,
 ) -> Floats:
     x, y, share = point
-    width, (lower, upper) = len(x), shared.box
-    on_u, on_w = stacked([own, shared.table], width + 2), widened(shared.table, width + 2)
+    width = len(x)
+    on_u, on_w = stacked([own, shared], width + 2), widened(shared, width + 2)
     limits = np.append(
         on_u @ np.append(0 * x, [1 - share, y - level * share]),
         on_w @ np.append(-x, [share, y - level * (1 - share)]),
     )
-    # An open side stays open when its share is zero.
-    share = min(max(share, 1e-300), 1 - 1e-16)
-    least = np.maximum((1 - share) * lower, x - share * upper)
-    most = np.maximum(least, np.minimum((1 - share) * upper, x - share * lower))
-    program = Program.box(0 * x, least, most).with_columns(1, 0.0, np.inf, 1.0)
+    program = Program.box(0 * x, *ends).with_columns(1, 0.0, np.inf, 1.0)
     matrix = sparse.vstack([on_u[:, :width], -on_w[:, :width]])
     matrix = sparse.hstack([matrix, sparse.csr_array(-np.ones((len(limits), 1)))], format="csr")
     duals = backends.open(program.with_rows(matrix, -np.inf, limits), "LP").solve().duals
@@ -228,16 +252,18 @@ def _by_backend(
 def _cuts_from(sums: Floats, scenarios: Ints, x: Floats, dropped: Floats, box: Floats) -> Cuts:
     """Each variable takes its coefficient from the row for u or that for w, whichever cuts deeper.
     The other row pays for the difference at a bound of the variable."""
-    on_u, on_w = sums[:, 0, :-2], sums[:, 1, :-2]
-    difference = on_u - on_w
-    difference[np.abs(difference) <= 1e-11] = 0.0
-    paid_by_w = difference * np.where(difference > 0, box[1], np.where(difference < 0, box[0], 0))
-    paid_by_u = -difference * np.where(difference < 0, box[1], np.where(difference > 0, box[0], 0))
+    on_u, on_w, is_open = sums[:, 0, :-2], sums[:, 1, :-2], np.isinf(box)
+
+    def paid(change: Floats) -> Floats:
+        """Only a free variable is forgiven its noise: a back end may scale a cut up."""
+        noise = np.where(is_open.all(axis=0), 1e-11, 0.0)
+        return change * np.where(change > noise, box[1], np.where(change < -noise, box[0], 0.0))
+
     share = dropped.clip(1e-15, 1 - 1e-15)[:, None]
-    from_u = on_u * x - share * paid_by_w >= on_w * x - (1 - share) * paid_by_u
+    from_u = on_u * x - share * paid(on_u - on_w) >= on_w * x - (1 - share) * paid(on_w - on_u)
     slopes = np.where(from_u, on_u, on_w)
-    slopes[np.abs(slopes) <= 1e-13] = 0.0
-    kept = sums[:, 0, -2] + np.where(from_u, 0.0, paid_by_u).sum(axis=1)
-    released = sums[:, 1, -2] + np.where(from_u, paid_by_w, 0.0).sum(axis=1)
+    slopes[(np.abs(slopes) <= 1e-9) & ~is_open.any(axis=0)] = 0.0
+    kept = sums[:, 0, -2] + paid(slopes - on_u).sum(axis=1)
+    released = sums[:, 1, -2] + paid(slopes - on_w).sum(axis=1)
     cuts = Cuts(scenarios, slopes, kept, released, sums[:, 0, -1], sums[:, 1, -1])
     return cuts[np.isfinite(kept + released)]

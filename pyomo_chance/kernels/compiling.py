@@ -1,61 +1,105 @@
-"""Compiles the kernel, or loads it from numba's cache, in a thread of its own."""
+"""Compiles a kernel, or loads it from numba's cache, in a thread of its own.
 
+A kernel is a plain function of arrays that allocates nothing. So are the functions that it calls.
+"""
+
+import math
+import os
 import zlib
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from functools import cache
 from pathlib import Path
+from threading import Lock
 from types import FunctionType
 from typing import Any
 
-from pyomo_chance.kernels import layout
-from pyomo_chance.kernels.search.tree import explore
+import numpy as np
 
+from pyomo_chance.clock import Clock
+from pyomo_chance.threads import Pool
+
+# A kernel loads from its cache within this many seconds, and compiles well within the second.
+LOADING, COMPILING = 2.0, 40.0
 # Sums may be reordered, so that they vectorize; infinities keep their meaning. Without numba's
 # runtime, no references are counted.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "_nrt": False}
 
 
-@cache
-def kernel() -> Future[Callable[..., None]]:
-    """The compiled `explore`. The caller can keep its clock, or do other work, meanwhile."""
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(_compile)
-    pool.shutdown(wait=False)
-    return future
+class Kernel:
+    def __init__(self, function: Callable[..., None], *arrays: tuple[Any, int]) -> None:
+        """Each argument is a C-ordered array, given here by its dtype and number of axes."""
+        self._arguments, self._lock = (function, arrays), Lock()
+        self._loading: Future[Callable[..., None]] | None = None
+
+    @property
+    def loading(self) -> Future[Callable[..., None]]:
+        """Starts on first use. The caller can do other work meanwhile."""
+        with self._lock:
+            if self._loading is None:
+                self._since, self._process = Clock(), os.getpid()
+                self._loading = Pool(1).submit(_compile, *self._arguments)
+            elif self._process != os.getpid() and not self._loading.done():
+                self._loading.set_exception(RuntimeError("The process forked while it compiled."))
+            return self._loading
+
+    def wait(self, clock: Clock, seconds: float = math.inf) -> Callable[..., None] | None:
+        """None if it cannot be compiled, or is not ready so long after its start."""
+        loading = self.loading
+        while not loading.done() and self._since.elapsed < seconds:
+            clock.check()
+            wait([loading], 0.05)
+        return loading.result() if loading.done() and not loading.exception() else None
+
+    def if_in_time(self, clock: Clock) -> Callable[..., None] | None:
+        """Waits for a compilation only if the clock leaves time for one."""
+        return self.wait(clock, LOADING if clock.remaining < COMPILING else math.inf)
 
 
-def _compile() -> Callable[..., None]:
+def _compile(function: Any, arrays: tuple[tuple[Any, int], ...]) -> Callable[..., None]:
     import numba
+
+    from pyomo_chance.kernels.caching import Cache
 
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set.")
-    records = (layout.WORK, layout.ROW, layout.LP, layout.CHANCE)
-    signature = (*(numba.from_dtype(record)[::1] for record in records), numba.float64[:, ::1])
-    twin = _twin(explore)
+    twin = _twin(function, function.__module__)
     # numba looks at one file to tell whether its cache is stale, so the name tells of the rest.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    sources = Path(__file__).read_bytes() + b"".join(_sources(function))
     twin.__qualname__ += f"_{zlib.crc32(sources):x}"
-    try:
-        return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(twin)
-    except RuntimeError:  # no folder to write the cache to
-        return numba.njit(signature, nogil=True, **_OPTIONS)(twin)
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(twin)
+    compiled._cache = Cache(twin)
+    compiled.compile(tuple(numba.typeof(np.zeros([0] * axes, dtype)) for dtype, axes in arrays))
+    compiled.disable_compile()
+    return compiled
 
 
-def _twin(function: Any) -> FunctionType:
+def _globals_of(function: Any) -> dict[str, Any]:
+    return {name: function.__globals__.get(name) for name in function.__code__.co_names}
+
+
+def _sources(function: Any) -> Iterator[bytes]:
+    """The files of all functions that it reaches, and the constants that they read."""
+    yield Path(function.__code__.co_filename).read_bytes()
+    for value in _globals_of(function).values():
+        if isinstance(value, FunctionType):
+            yield from _sources(value)
+        elif isinstance(value, int | float):
+            yield repr(value).encode()
+
+
+def _twin(function: Any, home: str) -> FunctionType:
     """A copy that calls compiled versions of the functions that the original calls."""
-    names = function.__code__.co_names
-    callees = {
-        n: _inner(f) for n in names if type(f := function.__globals__.get(n)) is FunctionType
-    }
+    used = _globals_of(function).items()
+    callees = {name: _inner(f, home) for name, f in used if isinstance(f, FunctionType)}
     return FunctionType(function.__code__, function.__globals__ | callees, function.__name__)
 
 
 @cache
-def _inner(function: FunctionType) -> Any:
+def _inner(function: FunctionType, home: str) -> Any:
     import numba
 
-    # Each level of calls optimizes all below it again, so the tree's own steps are written in.
-    inline = "always" if function.__module__ == explore.__module__ else "never"
+    # Each level of calls optimizes all below it again, so the kernel's own steps are written in.
+    inline = "always" if function.__module__ == home else "never"
     hidden = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(inline=inline, **hidden, **_OPTIONS)(_twin(function))
+    return numba.njit(inline=inline, **hidden, **_OPTIONS)(_twin(function, home))

@@ -4,13 +4,18 @@ max c.x subject to a.x <= b is the least, over prices p >= 0, of p b + max (c - 
 box. Any price gives a valid bound, so rounding in the search for the best one does no harm.
 """
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 
 import numpy as np
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.kernels.on_demand import kernel_for
+from pyomo_chance.clock import Clock
+from pyomo_chance.kernels.compiling import Kernel
+from pyomo_chance.kernels.search.quantile import select
+from pyomo_chance.threads import Pool
 
+# Steps that plain Python takes in about the time that numba needs to start.
+_SMALL_WORK = 100_000
 _STEPS_PER_THREAD = 200_000
 
 
@@ -22,6 +27,7 @@ def knapsack_maxima(
     upper: Floats,
     threads: int,
     whole_work: float = 0.0,
+    clock: Clock | None = None,
 ) -> Floats:
     """A row for each cost, a column for each knapsack; -inf where a knapsack is infeasible.
 
@@ -30,23 +36,29 @@ def knapsack_maxima(
     arrays = [np.array(a, dtype=float, order="C") for a in (weights, capacities, lower, upper)]
     maxima = np.empty((len(costs), len(weights)))
     work = maxima.size * (costs.shape[1] + 2)
-    kernel = kernel_for(_fill, max(work, whole_work))
+    is_small = max(work, whole_work) <= _SMALL_WORK
+    fill: Callable[..., None] = _fill if is_small else _FILL.wait(clock or Clock()) or _fill
+
+    def fill_block(block: Floats, out: Floats) -> None:
+        fill(block, *arrays, np.empty((2, len(lower))), out)
+
     parts = max(1, min(threads, work // _STEPS_PER_THREAD))
     blocks = np.array_split(np.array(costs, dtype=float, order="C"), parts)
-    if parts == 1:
-        kernel(blocks[0], *arrays, maxima)
-        return maxima
-    with ThreadPoolExecutor(parts) as pool:
-        list(
-            pool.map(lambda c, out: kernel(c, *arrays, out), blocks, np.array_split(maxima, parts))
-        )
+    with Pool(parts) as pool:
+        list((pool.map if parts > 1 else map)(fill_block, blocks, np.array_split(maxima, parts)))
     return maxima
 
 
 def _fill(
-    costs: Floats, weights: Floats, capacities: Floats, lower: Floats, upper: Floats, out: Floats
+    costs: Floats,
+    weights: Floats,
+    capacities: Floats,
+    lower: Floats,
+    upper: Floats,
+    scratch: Floats,
+    out: Floats,
 ) -> None:
-    kinks, jumps = np.empty(len(lower)), np.empty(len(lower))
+    kinks, jumps = scratch[0], scratch[1]
     for t in range(len(weights)):
         feasible = _is_feasible(weights[t], capacities[t], lower, upper)
         for s in range(len(costs)):
@@ -55,6 +67,9 @@ def _fill(
                 out[s, t] = _dual_value(costs[s], weights[t], capacities[t], lower, upper, price)
             else:
                 out[s, t] = -np.inf
+
+
+_FILL = Kernel(_fill, *((float, axes) for axes in (2, 2, 1, 1, 1, 2, 2)))
 
 
 def _is_feasible(a: Floats, b: float, lower: Floats, upper: Floats) -> bool:
@@ -75,40 +90,15 @@ def _price(
     for k in range(len(c)):
         if (a[k] > 0 and upper[k] == np.inf) or (a[k] < 0 and lower[k] == -np.inf):
             floor = max(floor, c[k] / a[k])
-    slope, count = b, 0
+    slope, count, last = b, 0, floor
     for k in range(len(c)):
         if a[k] != 0:
             kink = c[k] / a[k]
             slope -= a[k] * (upper[k] if (a[k] > 0) == (kink > floor) else lower[k])
             if kink > floor:
                 kinks[count], jumps[count] = kink, abs(a[k]) * (upper[k] - lower[k])
-                count += 1
-    if slope >= 0 or count == 0:
-        return floor
-    return _weighted_select(kinks, jumps, count, -slope)
-
-
-def _weighted_select(kinks: Floats, jumps: Floats, count: int, needed: float) -> float:
-    """The least kink by which the jumps add up to `needed`, or else the largest."""
-    while True:
-        pivot = kinks[count // 2]
-        below = at = 0.0
-        for k in range(count):
-            below += jumps[k] if kinks[k] < pivot else 0.0
-            at += jumps[k] if kinks[k] == pivot else 0.0
-        if below < needed <= below + at:
-            return pivot
-        side = -1.0 if below >= needed else 1.0
-        if side > 0:
-            needed -= below + at
-        kept = 0
-        for k in range(count):
-            is_kept = side * (kinks[k] - pivot) > 0
-            kinks[kept], jumps[kept] = kinks[k], jumps[k]
-            kept += is_kept
-        if kept == 0:
-            return pivot
-        count = kept
+                count, last = count + 1, max(last, kink)
+    return floor if slope >= 0 else min(select(kinks, jumps, count, -slope), last)
 
 
 def _dual_value(

@@ -18,6 +18,10 @@ DROPPED, KEPT = math.inf, -math.inf
 UNSEEN = 1e300
 # Of a scaled row or bound: a hundredth of what the check of a point allows.
 TOLERANCE = 1e-8
+# Beyond this bound, rounding in a scaled row nears the tolerance.
+FARTHEST = 1e6
+# Effort is counted and not timed, so that one thread repeats itself. This is about a second's.
+SECOND = 60_000_000
 
 _VECTOR = (MOST_COLUMNS + 1,)
 
@@ -53,6 +57,23 @@ CHANCE = np.dtype(
     [("first", "i8"), ("end", "i8"), ("capacity", "f8"), ("room", "f8"), ("unit", "f8")]
 )
 
+# A search without scenarios, over the rows that all jobs share and those from `first` to `end`.
+JOB = np.dtype(
+    [
+        ("first", "i8"),
+        ("end", "i8"),
+        ("margin", "f8"),
+        ("cutoff", "f8"),  # as the search starts, and as it ends
+        ("cost", "f8", _VECTOR),
+        ("lower", "f8", _VECTOR),
+        ("upper", "f8", _VECTOR),
+        ("best_value", "f8"),
+        ("best", "f8", _VECTOR),
+        ("rows", "i4", _VECTOR),  # those that have `prices` in the last LP
+        ("prices", "f8", _VECTOR),
+    ]
+)
+
 # One thread's task, its current node and its scratch space.
 WORK = np.dtype(
     [
@@ -75,6 +96,9 @@ WORK = np.dtype(
         ("nodes", "i8"),
         ("best_value", "f8"),
         ("best", "f8", _VECTOR),
+        ("job", "i8"),  # so many have been started
+        ("shared", "i8"),  # so many rows, at the front, belong to every job
+        ("watched", "i8"),  # so many of those stand in `held_rows` at every node
         # The node
         ("lower", "f8", _VECTOR),
         ("upper", "f8", _VECTOR),
@@ -111,3 +135,4 @@ Lps = Any
 Rows = Any
 Chance = Any
 Chances = Any
+Jobs = Any

@@ -1,7 +1,7 @@
 """Minima over the ordinary constraints and one scenario at a time, on all cores.
 
-Small linear subproblems over a bounded box go to the compiled search; the rest, and any that it
-gives up on, go to a back end.
+Linear subproblems of few variables in a bounded box go to the compiled search, once there are
+enough of them to pay for loading it. The rest, and any that it gives up on, go to a back end.
 """
 
 import math
@@ -13,20 +13,21 @@ from pyomo_chance.arrays import Floats, Ints, Mask, Matrix
 from pyomo_chance.backends.base import Backend, Status
 from pyomo_chance.backends.parallel import Workers, chunks
 from pyomo_chance.backends.registry import Backends
-from pyomo_chance.kernels.dense_search import minimize_each
-from pyomo_chance.kernels.on_demand import kernel_for
+from pyomo_chance.kernels import layout
+from pyomo_chance.kernels.batch import Batch
+from pyomo_chance.kernels.packing import unit_rows
 from pyomo_chance.problem.box import one_sided, propagated
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.scenario import AffineRows
 from pyomo_chance.tightening.lattice import objective_step
 
-MOST_DENSE_COLUMNS = 250
-MOST_DENSE_ENTRIES = 2_000_000
-_FAR = 1e6
-# The compiled search gives up after about this many multiplications: a second or so.
-_MOST_STEPS = 5e9
+MOST_DENSE_COLUMNS = layout.MOST_COLUMNS
+# A row takes a kilobyte, and a task holds those of many scenarios.
+_MOST_ROWS = 100_000
 # Subproblems that are worth a task, by whether they are dense and whether they have integers.
 _LEAST_IN_CHUNK = {(True, False): 256, (True, True): 16, (False, False): 16, (False, True): 1}
+# A back end solves about so many tiny LPs in the time that numba needs to start.
+FEW_LPS = 500
 
 
 @dataclass(frozen=True)
@@ -44,41 +45,42 @@ class Minima:
         return ~np.isnan(self.points).any(axis=1) & np.isfinite(self.bounds)
 
 
-def unit_rows(matrix: Floats, limits: Floats) -> tuple[Floats, Floats]:
-    """Dense rows, each scaled so that its largest coefficient is one."""
-    sizes = np.abs(matrix).max(axis=-1, initial=0.0)
-    sizes = np.where(sizes > 0, sizes, np.where(limits != 0, np.abs(limits), 1.0))
-    return matrix / sizes[..., None], limits / sizes
-
-
 @dataclass(frozen=True)
 class _Dense:
-    """The region as the compiled search takes it, with its columns in branching order."""
+    """The region as the compiled search takes it."""
 
-    order: Ints
-    rows: Floats
-    limits: Floats
+    lines: Floats
     box: Floats
 
     @classmethod
     def of(cls, region: Program) -> "_Dense | None":
-        entries = region.width * region.matrix.shape[0]
-        if not (region.is_linear and 0 < region.width <= MOST_DENSE_COLUMNS):
+        if not region.is_linear or not fits_batch(region.width, 2 * region.matrix.shape[0]):
             return None
         box = np.array([region.lower, region.upper])
-        if np.abs(box).max() > _FAR:
+        if np.abs(box).max() > layout.FARTHEST:
             implied = propagated(region)
             box = np.array([implied.lower, implied.upper])
-        if np.abs(box).max() > _FAR or entries > MOST_DENSE_ENTRIES or np.any(box[0] > box[1]):
+        if np.abs(box).max() > layout.FARTHEST or np.any(box[0] > box[1]):
             return None
-        order = np.argsort(-np.abs(region.cost), kind="stable")
+        box = np.where(region.integer, [np.ceil(box[0] - 1e-9), np.floor(box[1] + 1e-9)], box)
         matrix, limits = one_sided(region)
-        return cls(order, *unit_rows(matrix.toarray()[:, order], limits), box[:, order].copy())
+        return cls(unit_rows(matrix.toarray(), limits), box)
+
+
+def fits_batch(width: int, shared_rows: int, own_rows: int = 0) -> bool:
+    """Whether the compiled search takes subproblems of this shape."""
+    height = shared_rows + 64 * own_rows
+    return 0 < width <= MOST_DENSE_COLUMNS and height <= _MOST_ROWS
+
+
+def in_tiny_lps(width: int, height: int, integers: int = 0) -> float:
+    """What a subproblem counts for. A larger one takes longer, and more like it will follow."""
+    return (1 + width * height / 50) * (1 + integers)
 
 
 class Subproblems:
     def __init__(self, region: Program, workers: Workers, work: float = 0.0) -> None:
-        """`work` counts the steps taken so far, by which compiling comes to pay."""
+        """`work` counts the tiny LPs so far, by which loading the search comes to pay."""
         self.region, self.workers, self.work = region, workers, work
         self._dense = _Dense.of(region)
 
@@ -88,7 +90,9 @@ class Subproblems:
     def is_quick(self, rows: AffineRows | None = None) -> bool:
         """Whether the compiled search takes these scenarios."""
         height = 0 if rows is None else rows.height
-        return self._dense is not None and 64 * height * self.region.width <= MOST_DENSE_ENTRIES
+        return self._dense is not None and fits_batch(
+            self.region.width, len(self._dense.lines), height
+        )
 
     def of_scenarios(
         self,
@@ -115,11 +119,11 @@ class Subproblems:
     ) -> Minima:
         """`costs` has some rows for each scenario."""
         region, repeats = self.region, 1 if costs is None else costs.shape[1]
-        dense = self._dense if self.is_quick(rows) else None
         height = region.matrix.shape[0] + (0 if rows is None else rows.height)
-        pivots = 50 * region.width if region.has_integers else region.width
-        self.work += len(scenarios) * repeats * pivots * region.width * (height + 5)
-        task = _Task(region, dense, cutoff, self.work)
+        each = in_tiny_lps(region.width, height, int(region.integer.sum()))
+        self.work += len(scenarios) * repeats * each
+        dense = self._dense if self.is_quick(rows) and self.work > FEW_LPS else None
+        task = _Task(region, dense, cutoff)
         least = _LEAST_IN_CHUNK[dense is not None, region.has_integers]
         jobs = [
             (
@@ -141,7 +145,6 @@ class _Task:
     region: Program
     dense: _Dense | None
     cutoff: float
-    work: float
 
 
 def _solve_chunk(
@@ -152,7 +155,7 @@ def _solve_chunk(
     count = len(flat) if flat is not None else rows.count if rows is not None else 1
     minima = Minima(np.full(count, np.nan), np.full((count, width), np.nan))
     if task.dense is not None:
-        _by_search(backends, task, task.dense, rows, flat, minima)
+        minima = _by_search(backends, task, task.dense, rows, flat)
     left = np.flatnonzero(np.isnan(minima.bounds))
     if len(left):
         backend = backends.open(task.region if flat is None else task.region.with_cost(flat[0]))
@@ -165,42 +168,17 @@ def _solve_chunk(
 
 
 def _by_search(
-    backends: Backends,
-    task: _Task,
-    dense: _Dense,
-    rows: AffineRows | None,
-    costs: Floats | None,
-    minima: Minima,
-) -> None:
-    region, order, count = task.region, dense.order, len(minima.bounds)
-    own, own_limits = np.zeros((1, 0, region.width)), np.zeros((1, 0))
+    backends: Backends, task: _Task, dense: _Dense, rows: AffineRows | None, costs: Floats | None
+) -> Minima:
+    region, own = task.region, np.zeros((1, 0, task.region.width + 1))
     if rows is not None:
         matrix, constants = rows.select(*rows.all_pairs())
-        own = matrix.toarray()[:, order].reshape(rows.count, rows.height, -1)
-        own, own_limits = unit_rows(own, -constants.reshape(rows.count, -1))
-    table = np.vstack([own[0], dense.rows]).T.copy(order="C")
-    limits = np.append(own_limits[0], dense.limits)
-    own = np.concatenate([own, own_limits[..., None]], axis=2).copy(order="C")
+        own = unit_rows(matrix.toarray(), -constants).reshape(rows.count, rows.height, -1)
     offset, step = (region.offset, objective_step(region)) if costs is None else (0.0, 0.0)
-    costs = (np.tile(region.cost, (count, 1)) if costs is None else costs)[:, order]
-    units = np.abs(costs).max(axis=1)
-    units[units == 0] = 1.0
-    cutoffs = (task.cutoff - offset) / units
-    aims = (np.column_stack([costs, np.zeros(count), np.full(count, step)]) / units[:, None]).copy()
-    aims[:, -2] = cutoffs
-    search = kernel_for(minimize_each, task.work)
-    nodes = int(_MOST_STEPS / (10 * region.width * (min(len(limits), 50) + 10)))
-    nodes = 300 if search is minimize_each else nodes
-    shared = (own, table, limits, dense.box.copy(), region.integer[order], nodes)
-    bounds, points = minima.bounds, np.full(minima.points.shape, np.nan)
-    stride = 1 if region.has_integers else 256  # between looks at the clock
-    for first in range(0, count, stride):
-        backends.clock.check()
-        search(aims, *shared, first, min(first + stride, count), bounds, points)
-        if region.has_integers and np.isnan(bounds[first]):  # the others are likely as hard
-            break
-    bounds[:] = np.where(bounds == cutoffs, task.cutoff, bounds * units + offset)
-    minima.points[:, order] = points
+    costs = np.tile(region.cost, (len(own), 1)) if costs is None else costs
+    batch = Batch(costs, dense.box[0], dense.box[1], region.integer, dense.lines, own)
+    bounds, points = batch.minima(backends.clock, task.cutoff - offset, step)
+    return Minima(np.where(bounds == task.cutoff - offset, task.cutoff, bounds + offset), points)
 
 
 def _by_backend(

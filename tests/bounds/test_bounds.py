@@ -19,7 +19,7 @@ from pyomo_chance import (
     Scenarios,
     objective_bound,
 )
-from pyomo_chance.bounds import primal
+from pyomo_chance.bounds import hull_cuts, primal
 from pyomo_chance.tightening import subproblems
 
 METHODS = [
@@ -83,8 +83,7 @@ def test_bounds_are_valid_and_in_the_order_of_the_paper(seed):
 def test_continuous_duals_match_their_definitions(seed, route, monkeypatch):
     if route != "in full":
         monkeypatch.setattr(primal, "_SMALL", 0)
-    if route == "by a back end":
-        monkeypatch.setattr("pyomo_chance.bounds.hull_cuts.MOST_DENSE_COLUMNS", 0)
+    monkeypatch.setattr(hull_cuts, "FEW_LPS", 0 if route == "by the compiled loops" else np.inf)
     instance = Instance.random(seed, integer=False, scenarios=10)
     instance = replace(instance, probabilities=np.full(10, 0.1), b=instance.b + 1, risk=0.3)
     assert lower(instance, "lagrangian") == near(definitions.hull_lp(instance))
@@ -96,8 +95,8 @@ def test_continuous_duals_match_their_definitions(seed, route, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_integer_duals_match_their_definitions(seed, monkeypatch):
-    if seed % 4 == 0:
-        monkeypatch.setattr(subproblems, "MOST_DENSE_COLUMNS", 0)
+    for module in (subproblems, hull_cuts):
+        monkeypatch.setattr(module, "FEW_LPS", np.inf if seed % 4 == 0 else 0)
     instance = Instance.random(seed, integer=True, binary=seed % 2 == 0, scenarios=5)
     instance = replace(instance, cost=instance.cost * (1, 0.37, 1)[seed % 3])
     assert lower(instance, "lagrangian") == near(definitions.integer_dual(instance))

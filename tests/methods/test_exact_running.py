@@ -14,7 +14,7 @@ from exact_cases import Case, Joint, knapsack, run_on
 from models import knapsack as knapsack_model
 from pyomo_chance.clock import Stopped
 from pyomo_chance.compiler.model import compile_for_solving
-from pyomo_chance.kernels.compiling import kernel
+from pyomo_chance.kernels.search.tree import TREE
 from pyomo_chance.methods.automatic import exact
 from pyomo_chance.methods.automatic.exact import search_goes_first, solve_exactly
 from pyomo_chance.run.state import Stop
@@ -24,7 +24,7 @@ HARD = {"items": 50, "rows": 5, "scenarios": 500, "risk": 0.2, "integer": False}
 
 @pytest.fixture(autouse=True)
 def compiled_kernel():
-    kernel().result()
+    TREE.loading.result()
 
 
 def test_the_time_limit_leaves_a_point_and_a_bound():
@@ -71,8 +71,8 @@ def test_the_search_gives_way_where_the_mip_is_better(monkeypatch):
 
 
 def test_the_mip_works_while_the_kernel_compiles(monkeypatch):
-    monkeypatch.setattr(exact, "kernel", Future)
-    monkeypatch.setattr(exact, "_LOADING", 0.0)
+    monkeypatch.setattr(TREE, "_loading", Future())
+    monkeypatch.setattr(exact, "LOADING", 0.0)
     case = knapsack(0, 5, 1, 100, 0.05, True)
     run = run_on(case.problem(), timelimit=30)
     solve_exactly(run)
@@ -83,7 +83,7 @@ def test_the_mip_works_while_the_kernel_compiles(monkeypatch):
 def test_the_mip_takes_over_if_the_kernel_cannot_be_compiled(monkeypatch):
     broken = Future()
     broken.set_exception(RuntimeError("no compiler"))
-    monkeypatch.setattr(exact, "kernel", lambda: broken)
+    monkeypatch.setattr(TREE, "_loading", broken)
     case = knapsack(0, 5, 1, 100, 0.05, True)
     run = run_on(case.problem())
     solve_exactly(run)

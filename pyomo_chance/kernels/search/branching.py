@@ -98,11 +98,13 @@ def choose_scenario(work: Work, rows: Rows, lps: Lps) -> None:
     work.effort += 2 * tried * work.critical
 
 
-def most_fractional(work: Work, lp: Lp) -> int:
-    best, farthest = -1, 2 * TOLERANCE
+def costliest_fractional(work: Work, lp: Lp) -> int:
+    """Among equal costs, the one farthest from whole. -1 if all are whole."""
+    best, highest = -1, 0.0
     for j in range(work.width):
         above = lp.x[j] - work.lower[j]
         distance = abs(above - int(above + 0.5))
-        if work.integer[j] and distance > farthest:
-            best, farthest = j, distance
+        score = abs(work.cost[j]) + 1e-6 * distance
+        if work.integer[j] and distance > 2 * TOLERANCE and score > highest:
+            best, highest = j, score
     return best

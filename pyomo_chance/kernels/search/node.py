@@ -19,10 +19,12 @@ from pyomo_chance.kernels.simplex import bound_in_box, forget, worst_excess
 
 def load(work: Work, rows: Rows, lps: Lps, chances: Chances, node: Floats) -> bool:
     """Drops the scenarios that their last prices rule out, and keeps those that no longer fit
-    the budget. False if too much is dropped."""
+    the budget. False if too much is dropped, or the box is empty."""
     width, count = work.width, work.count
     for j in range(width):
         work.lower[j], work.upper[j] = node[j], node[width + j]
+        if work.lower[j] > work.upper[j]:
+            return False
     work.effort += 4 * count
     for s in range(count + 1):
         lp = lps[s]
@@ -37,7 +39,7 @@ def load(work: Work, rows: Rows, lps: Lps, chances: Chances, node: Floats) -> bo
         if lp.mark != KEPT:
             bound = bound_in_box(work, lp)
             lp.mark = DROPPED if bound > work.cutoff else max(lp.mark, bound)
-    work.held = 0
+    work.held = work.watched
     for k in range(len(chances)):
         chance = chances[k]
         chance.room = chance.capacity

@@ -2,6 +2,7 @@
 
 import math
 
+from pyomo_chance.arrays import Floats
 from pyomo_chance.kernels.layout import Work
 
 
@@ -12,26 +13,30 @@ def add_to_list(work: Work, value: float, weight: float) -> None:
 
 def take_quantile(work: Work, room: float) -> float:
     """The least value such that those up to it weigh more than `room`, or inf. Empties the list."""
-    values, weights, start, end = work.values, work.weights, 0, work.listed
-    work.listed = 0
-    while start < end:
-        pivot = values[(start + end) // 2]
-        less, i, more, weight_less, weight_equal = start, start, end, 0.0, 0.0
-        while i < more:
-            value, weight, place = values[i], weights[i], i
-            if value < pivot:
-                place, less, weight_less = less, less + 1, weight_less + weight
-            elif value > pivot:
-                place, more = more - 1, more - 1
-            else:
-                weight_equal += weight
-            values[i], weights[i] = values[place], weights[place]
-            values[place], weights[place] = value, weight
-            i += not value > pivot
-        if weight_less > room:
-            end = less
-        elif weight_less + weight_equal > room:
+    count, work.listed = work.listed, 0
+    return select(work.values, work.weights, count, room)
+
+
+def select(values: Floats, weights: Floats, count: int, room: float) -> float:
+    """The same of the first `count` values, which it overwrites."""
+    found = math.inf
+    while count > 0:
+        pivot = values[count // 2]
+        below = at = 0.0
+        for k in range(count):
+            below += weights[k] if values[k] < pivot else 0.0
+            at += weights[k] if values[k] == pivot else 0.0
+        if below <= room < below + at:
             return pivot
+        side = -1.0 if below > room else 1.0
+        if side > 0:
+            room -= below + at
         else:
-            start, room = more, room - weight_less - weight_equal
-    return math.inf
+            found = pivot
+        kept = 0
+        for k in range(count):
+            is_kept = side * (values[k] - pivot) > 0
+            values[kept], weights[kept] = values[k], weights[k]
+            kept += is_kept
+        count = kept
+    return found

@@ -4,11 +4,18 @@ import math
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.kernels.basis import copy_basis
+from pyomo_chance.kernels.compiling import Kernel
 from pyomo_chance.kernels.layout import (
+    CHANCE,
     DROPPED,
+    JOB,
     KEPT,
+    LP,
+    ROW,
+    WORK,
     Chance,
     Chances,
+    Jobs,
     Lp,
     Lps,
     Rows,
@@ -18,7 +25,7 @@ from pyomo_chance.kernels.search.branching import (
     add_gains,
     best_variable,
     choose_scenario,
-    most_fractional,
+    costliest_fractional,
     set_slopes,
     split_point,
 )
@@ -29,6 +36,7 @@ from pyomo_chance.kernels.search.conflicts import (
     spend,
     strongest,
 )
+from pyomo_chance.kernels.search.jobs import next_job, watch_violated_rows
 from pyomo_chance.kernels.search.node import is_feasible, load, store, tighten
 from pyomo_chance.kernels.search.quantile import add_to_list, take_quantile
 from pyomo_chance.kernels.simplex import solve
@@ -37,23 +45,30 @@ from pyomo_chance.kernels.simplex import solve
 _REFRESH = 16
 
 
-def explore(works: Work, rows: Rows, lps: Lps, chances: Chances, stack: Floats) -> None:
-    """Works on the top of the stack, until it is empty or full or the effort is spent."""
+def explore(works: Work, rows: Rows, lps: Lps, chances: Chances, stack: Floats, jobs: Jobs) -> None:
+    """Works on the top of the stack, until it is full, the effort is spent or no job is left."""
     work = works[0]
     point, width = lps[work.count], work.width
-    while 0 < work.depth < len(stack) and work.effort < work.effort_limit and not work.halt:
+    while work.depth < len(stack) and work.effort < work.effort_limit and not work.halt:
+        if work.depth == 0 and not next_job(work, point, stack[0], jobs):
+            return
         work.nodes += 1
         work.depth -= 1
         later, sooner = stack[work.depth], stack[work.depth + 1]
         if not (load(work, rows, lps, chances, later) and _is_within_cutoff(work, rows, point)):
             continue
         if is_feasible(work, rows, lps, chances):
-            j = most_fractional(work, point)
+            j = costliest_fractional(work, point)
             if j < 0:
-                _accept(work, point)
+                if watch_violated_rows(work, rows, point):
+                    work.depth += 1
+                else:
+                    _accept(work, point)
                 continue
             split = work.lower[j] + int(point.x[j] - work.lower[j])
-            up_first = point.x[j] - split > 0.5
+            up_first, work.critical = point.x[j] - split > 0.5, 0
+            if not tighten(work, lps, chances[0]):
+                continue
         elif _survives_bounding(work, rows, lps, chances):
             j = best_variable(work)
             split = split_point(work, max(j, 0))
@@ -72,6 +87,9 @@ def explore(works: Work, rows: Rows, lps: Lps, chances: Chances, stack: Floats) 
         else:
             drop, keep = (sooner, later) if work.drop_first else (later, sooner)
             drop[2 * width + work.scenario], keep[2 * width + work.scenario] = DROPPED, KEPT
+
+
+TREE = Kernel(explore, (WORK, 1), (ROW, 1), (LP, 1), (CHANCE, 1), (float, 2), (JOB, 1))
 
 
 def _is_within_cutoff(work: Work, rows: Rows, point: Lp) -> bool:

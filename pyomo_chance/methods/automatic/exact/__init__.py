@@ -5,12 +5,12 @@ rest, and takes over where a trial shows it to be ahead.
 """
 
 import math
-from concurrent.futures import Future, wait
-from typing import Any
 
 import numpy as np
 
-from pyomo_chance.kernels.compiling import kernel
+from pyomo_chance.kernels.compiling import COMPILING, LOADING
+from pyomo_chance.kernels.layout import FARTHEST
+from pyomo_chance.kernels.search.tree import TREE
 from pyomo_chance.methods.automatic.exact.mip import solve_mip, tighten
 from pyomo_chance.methods.automatic.exact.search import Search
 from pyomo_chance.methods.automatic.exact.start import find_start
@@ -23,12 +23,18 @@ from pyomo_chance.tightening.with_incumbent import ObjectiveCut, under_cut
 
 # With fewer scenarios, the MIP is mostly done before numba would have started.
 _FEW_SCENARIOS = 100
+# Seconds in which the MIP closes an easy model, and so spares loading or compiling the search.
 _HEAD_START = 2.0
 # Beyond this, heuristics that add rows as they need them find good points sooner.
 _MANY_ROWS = 20_000
-# The kernel loads from its cache within this many seconds, and compiles well within the second.
-_LOADING, _COMPILING = 2.0, 40.0
-_FIRST_TRIAL, _TRIAL_SPACING, _TRIAL_SHARE = 1.5, 5.0, 0.2
+# Seconds before the MIP's first trial, so that a search that ends soon pays for none.
+_FIRST_TRIAL = 1.5
+# Each trial waits so many times longer than the last, since the MIP starts afresh every time.
+_TRIAL_SPACING = 5.0
+# A trial gets this share of the search's time, which is what a MIP that is behind wastes.
+_TRIAL_SHARE = 0.2
+# And these seconds more, to tighten and build its model.
+_TRIAL_SETUP = 0.3
 # A MIP of more than this many for each second of a trial would not get past its presolve.
 _NONZEROS_A_SECOND = 200_000
 
@@ -39,7 +45,7 @@ def search_goes_first(problem: Problem) -> bool:
     if not fits_table(problem) or _is_small(problem) or rows > _MANY_ROWS:
         return False
     box = propagated(problem.base)
-    return bool(np.all(box.upper - box.lower <= 1e6))
+    return bool(np.all(box.upper - box.lower <= FARTHEST))
 
 
 def solve_exactly(run: Run) -> Stop:
@@ -75,14 +81,15 @@ def _by_search(run: Run) -> Stop | None:
         return None
     if stop := _wait_for_kernel(run):
         return stop
-    if error := kernel().exception():
-        run.note(f"numba could not compile the search: {error}")
+    if TREE.wait(run.clock) is None:
+        run.note(f"numba could not compile the search: {TREE.loading.exception()}")
         return None
     run.note(f"Searching over {table.width} variables and {table.count:,} scenarios.")
     with Search(run, table) as search:
         seconds = _FIRST_TRIAL
         while (stop := search.advance(seconds)) is None:
-            if search.seconds_to_go > seconds and _mip_is_ahead(run, _TRIAL_SHARE * seconds + 0.3):
+            trial = _TRIAL_SHARE * seconds + _TRIAL_SETUP
+            if search.seconds_to_go > seconds and _mip_is_ahead(run, trial):
                 return Stop.FINISHED if run.is_closed else None
             seconds *= _TRIAL_SPACING
     return stop if stop is Stop.INFEASIBLE or run.is_closed else None
@@ -99,26 +106,17 @@ def _table(run: Run) -> Table | None:
 def _wait_for_kernel(run: Run) -> Stop | None:
     """The MIP works during a first compilation: throughout if time is short, and otherwise just
     long enough for an easy model, unless the run is to repeat itself."""
-    loading = kernel()
-    _wait(loading, run, min(_LOADING, run.clock.remaining / 3))
-    if not loading.done():
+    TREE.wait(run.clock, min(LOADING, run.clock.remaining / 3))
+    if not TREE.loading.done():
         run.note("Loading the search. Its first use after installation compiles it.")
         seconds = _HEAD_START if run.threads > 1 else 0.0
-        with run.for_at_most(math.inf if run.clock.remaining < _COMPILING else seconds):
+        with run.for_at_most(math.inf if run.clock.remaining < COMPILING else seconds):
             clock = run.clock
             clock.check()
-            loading.add_done_callback(lambda _: clock.interrupt())
+            TREE.loading.add_done_callback(lambda _: clock.interrupt())
             # Strengthening has a kernel too, which would wait for numba's one compiler.
             return find_start(run) or solve_mip(run, hurry=True)
-    _wait(loading, run, math.inf)
     return None
-
-
-def _wait(loading: Future[Any], run: Run, seconds: float) -> None:
-    patience = run.clock.limited(seconds)
-    while not (wait([loading], 0.05).done or patience.expired):
-        pass
-    run.clock.check()
 
 
 def _mip_is_ahead(run: Run, seconds: float) -> bool:

@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, wait
 
 import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.kernels import layout
-from pyomo_chance.kernels.compiling import kernel
+from pyomo_chance.kernels.layout import SECOND
+from pyomo_chance.kernels.search.tree import TREE
 from pyomo_chance.methods.automatic.exact.table import Table
 from pyomo_chance.run.state import Run
+from pyomo_chance.threads import Pool
 
-# Effort is counted and not timed, so that one thread repeats itself. This is about a second's.
-SECOND = 60_000_000
 SLICE = SECOND // 40
 # The share of the allowed gap that a proof uses up.
 GAP_SHARE = 0.5
 _MOST_BYTES = 600_000_000
+_NO_JOBS = np.zeros(0, layout.JOB)
 
 
 class Subtree:
@@ -64,7 +65,9 @@ class _Worker:
         work["effort"], work["effort_limit"], work["halt"] = 0, effort, False
 
     def explore(self, subtree: Subtree) -> None:
-        kernel().result()(self.works, self.rows, self.lps, self.chances, subtree.stack)
+        TREE.loading.result()(
+            self.works, self.rows, self.lps, self.chances, subtree.stack, _NO_JOBS
+        )
         subtree.depth, subtree.cutoff = int(self.work["depth"]), float(self.work["cutoff"])
 
 
@@ -74,7 +77,7 @@ class Crew:
         each = (table.count + 2) * (layout.LP.itemsize + 8 * 512)  # with a deep stack
         self.size = max(1, min(run.threads, _MOST_BYTES // each))
         self._workers = [_Worker(table, run.options["rel_gap"]) for _ in range(self.size)]
-        self._pool = ThreadPoolExecutor(self.size)
+        self._pool = Pool(self.size)
         self.effort = 0
 
     @property

@@ -3,7 +3,8 @@
 import time
 from dataclasses import dataclass
 
-from pyomo_chance.methods.automatic.exact.crew import GAP_SHARE, SECOND, SLICE, Crew, Subtree
+from pyomo_chance.kernels.layout import SECOND
+from pyomo_chance.methods.automatic.exact.crew import GAP_SHARE, SLICE, Crew, Subtree
 from pyomo_chance.methods.automatic.exact.neighbourhoods import Neighbourhoods
 from pyomo_chance.methods.automatic.exact.schedule import Schedule
 from pyomo_chance.methods.automatic.exact.table import Table

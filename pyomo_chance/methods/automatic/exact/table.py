@@ -1,27 +1,22 @@
 """A problem as the search sees it: dense scaled rows over the few variables that are not fixed."""
 
 import math
-from dataclasses import dataclass
-from fractions import Fraction
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Mask, stacked
 from pyomo_chance.kernels import layout
+from pyomo_chance.kernels.packing import PERTURBATION, margin, packed_rows, perturbed, row_scales
 from pyomo_chance.problem.box import one_sided
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
+from pyomo_chance.tightening.lattice import objective_step
 
 _MOST_ENTRIES = 5_000_000
-# Beyond this, rounding in a scaled row nears the kernel's tolerance.
-_FARTHEST = 1e6
 # An integer's coefficient this many times another in its row turns a tolerance into real room.
 _MOST_LEVERAGE = 1e5
-# Of the sum of the terms' sizes: more than a sum of this many terms is off by.
-_ROUNDING = 1e-13
-# Costs are shifted by about this share, so that the simplex method meets no ties.
-_PERTURBATION = 1e-11
 
 
 def fits_table(problem: Problem) -> bool:
@@ -77,25 +72,23 @@ class Table:
         coefficients *= units
         lower, upper = lower[columns] / units, upper[columns] / units
         reach = np.maximum(np.abs(lower), np.abs(upper))
-        if reach.max() > _FARTHEST:
+        if reach.max() > layout.FARTHEST:
             return None
 
         heights = [np.full(c.rows.count, c.rows.height) for c in problem.chances]
         starts = np.concatenate([[0], np.cumsum(np.concatenate(heights)), [len(limits)]])
-        rows = np.zeros(len(limits), layout.ROW)
-        rows["coefficients"][:, : len(columns)], rows["limit"] = coefficients, limits
-        rows["margin"] = _ROUNDING * (np.abs(coefficients) @ reach + sizes)
+        rows = packed_rows(coefficients, limits, reach, sizes)
         rows["owner"] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
 
         cost = problem.base.cost[columns] * units
         scale = float(np.abs(cost).max()) or 1.0
-        perturbed, shift = _perturbed(cost / scale, lower, upper)
+        shifted, shift = perturbed(cost / scale, lower, upper)
         return cls(
             *(origin, columns, units, lower, upper, integer, rows, starts, *_budgets(problem)),
-            cost=perturbed,
+            cost=shifted,
             offset=problem.base.objective(origin),
             scale=scale,
-            shift=shift,
+            shift=float(shift),
             grid=_grid(cost, integer, reach),
         )
 
@@ -109,7 +102,7 @@ class Table:
 
     @property
     def margin(self) -> float:
-        return _ROUNDING * float(np.abs(self.cost) @ np.maximum(-self.lower, self.upper))
+        return float(margin(self.cost, np.maximum(-self.lower, self.upper)))
 
     @property
     def extremes(self) -> tuple[float, float]:
@@ -160,10 +153,9 @@ def _dense_rows(
     limits = np.concatenate([limits for _, limits in parts])
     coefficients = matrix[:, columns].toarray()
     sizes = np.abs(limits) + abs(matrix) @ np.abs(origin)
-    scales = np.abs(coefficients).max(axis=1)
-    # An integer column cannot be scaled back, so there a large limit is left large.
-    scales = np.where(scales > 0, scales, sizes) if has_integers else np.maximum(scales, sizes)
-    scales[scales == 0] = 1.0
+    scales = row_scales(np.abs(coefficients).max(axis=1), sizes)
+    if not has_integers:  # an integer column cannot be scaled back, so a large limit is left large
+        scales = np.maximum(scales, sizes)
     return coefficients / scales[:, None], (limits - matrix @ origin) / scales, sizes / scales
 
 
@@ -187,27 +179,8 @@ def _budgets(problem: Problem) -> tuple[Floats, Any]:
     return np.concatenate([weights for weights, _ in budgets]), chances
 
 
-def _perturbed(cost: Floats, lower: Floats, upper: Floats) -> tuple[Floats, float]:
-    """The new costs, and the most that they add. Each adds most at its bound nearer to zero."""
-    sizes = np.where(cost != 0, np.abs(cost), np.abs(cost[cost != 0]).min(initial=1.0))
-    from_lower = np.abs(lower) <= np.abs(upper)
-    anchor = np.where(from_lower, lower, upper)
-    spread = np.random.default_rng(0).uniform(0.5, 1.0, len(cost))
-    change = _PERTURBATION * spread * sizes / np.maximum(1.0, np.abs(anchor))
-    change[from_lower] *= -1
-    return cost + change, float(change @ anchor)
-
-
 def _grid(cost: Floats, integer: Mask, reach: Floats) -> float:
-    sizes = np.abs(cost[cost != 0])
-    if not len(sizes) or cost[~integer].any():
-        return 0.0
-    ratios = sizes / sizes.min()
-    parts = math.lcm(*(Fraction(ratio).limit_denominator(10**4).denominator for ratio in ratios))
-    if parts > 10**6:
-        return 0.0
-    steps = ratios * parts
-    is_exact = np.all(np.abs(steps - np.round(steps)) <= 1e-14 * steps)
-    # The perturbation must stay well below one step.
-    is_coarse = _PERTURBATION * (steps @ reach[cost != 0] + parts * reach.sum()) < 1e-3
-    return float(sizes.min() / parts) if is_exact and is_coarse else 0.0
+    """The objective's step, if the perturbation stays well below it."""
+    step = objective_step(replace(Program.box(cost, -reach, reach), integer=integer))
+    least = np.abs(cost).min(where=cost != 0, initial=np.inf)
+    return step if step and PERTURBATION * (np.abs(cost) + least) @ reach < 1e-3 * step else 0.0

@@ -1,0 +1,97 @@
+"""The cache and the clock, on a tiny kernel in two files."""
+
+import os
+import runpy
+import subprocess
+import sys
+import tempfile
+import types
+from concurrent.futures import Future
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+
+from pyomo_chance.clock import Clock, Stopped
+from pyomo_chance.kernels import compiling
+from pyomo_chance.kernels.compiling import Kernel
+from pyomo_chance.kernels.search.tree import TREE
+
+
+@pytest.fixture
+def tiny(tmp_path, monkeypatch):
+    """Loads the kernel afresh, with this callee. Returns its result, and whether it was cached."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    (tmp_path / "caller.py").write_text("def kernel(x):\n    x[0] = callee(x[0])\n")
+    module = types.ModuleType("tiny_kernel")
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+
+    def load(increment=1):
+        (tmp_path / "callee.py").write_text(f"def callee(x):\n    return x + {increment}\n")
+        for name in ("callee", "caller"):
+            found = runpy.run_path(str(tmp_path / f"{name}.py"))
+            name = "kernel" if name == "caller" else name
+            setattr(module, name, types.FunctionType(found[name].__code__, vars(module)))
+        compiled, x = Kernel(module.kernel, (float, 1)).loading.result(), np.zeros(1)
+        compiled(x)
+        return x[0], bool(compiled.stats.cache_hits)
+
+    return load
+
+
+def test_a_change_in_a_callee_is_noticed(tiny):
+    assert [tiny(1), tiny(1), tiny(20)] == [(1, False), (1, True), (20, False)]
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_truncated_file_is_written_again(tiny, tmp_path, suffix):
+    tiny()
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    os.truncate(path, 0)
+    assert [tiny(), tiny()] == [(1, False), (1, True)]
+
+
+def test_a_read_only_cache_is_used_and_none_is_needed(tiny, monkeypatch):
+    def refuse(**_):
+        raise PermissionError
+
+    tiny()
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)  # permissions do not bind root
+    assert [tiny(), tiny(20), tiny(20)] == [(1, True), (20, False), (20, False)]
+
+
+def test_waiting_keeps_to_the_clock(monkeypatch):
+    monkeypatch.setattr(compiling.Pool, "submit", lambda *_: Future())
+    monkeypatch.setattr(compiling, "LOADING", 0.0)
+    never = Kernel(print)
+    with pytest.raises(Stopped):
+        never.wait(Clock(0.01))
+    assert never.if_in_time(Clock(compiling.COMPILING / 2)) is None
+    monkeypatch.setattr(os, "getpid", lambda: -1)  # a fork has no thread that could finish it
+    assert never.wait(Clock(10)) is None
+
+
+def test_kernels_load_and_run_in_a_thread_that_outlives_the_main_thread():
+    script = """
+import threading, numpy as np
+from exact_cases import knapsack, run_on
+from pyomo_chance.kernels.knapsacks import knapsack_maxima
+from pyomo_chance.methods.automatic.exact import solve_exactly
+
+def solve():
+    threading.main_thread().join()
+    case, ones = knapsack(0, 5, 1, 100, 0.05, True), np.ones((400, 2))
+    run = run_on(case.problem(), threads=2)
+    solve_exactly(run)
+    maxima = knapsack_maxima(ones, ones, ones[:, 0], np.zeros(2), np.ones(2), 2)
+    print(run.value == case.optimum(), run.notes[-1].split()[0], np.unique(maxima))
+
+threading.Thread(target=solve).start()
+"""
+    TREE.loading.result()
+    tests = Path(__file__).parents[1]
+    prefix = f"import sys; sys.path[:0] = {[str(tests), str(tests.parent)]!r}\n"
+    ended = subprocess.run([sys.executable, "-c", prefix + script], capture_output=True, text=True)
+    assert ended.stdout == "True Searching [1.]\n", ended.stderr
