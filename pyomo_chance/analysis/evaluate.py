@@ -66,7 +66,7 @@ def compile_at_current_point(
 ) -> tuple[CompiledModel, Floats]:
     require_concrete(model)
     held_out = _held_out_laws(model, data)
-    compiled = compile_for_evaluation(constraints or chance_constraints(model), held_out)
+    compiled = compile_for_evaluation(model, constraints or chance_constraints(model), held_out)
     for chance in compiled.problem.all_chances:
         rows = chance.origin if isinstance(chance, ScenarioChance) else chance.rows
         laws = rows.laws if rows else {}
@@ -76,10 +76,11 @@ def compile_at_current_point(
                 f"{chance.name}: data= replaces some of its parameters but not {left[0]}. "
                 "Scenarios are paired row by row, so pass held-out rows for that one too."
             )
-    for variable in compiled.variables:
+    for variable in compiled.variables[: compiled.chance_width]:
         if variable.value is None:
             raise ChanceError(f"{variable.name} has no value. Solve the model, or set it, first.")
-    return compiled, np.array([variable.value for variable in compiled.variables], dtype=float)
+    values = [variable.value or 0.0 for variable in compiled.variables]
+    return compiled, np.array(values, dtype=float) / compiled.problem.units
 
 
 def _held_out_laws(model: Any, data: Mapping[Any, Any] | None) -> dict[str, Law]:

@@ -83,7 +83,7 @@ def frontier(
             f"{members[0].name} is transformed, so its level is fixed. Use the original."
         )
     names = tuple(member.name for member in members)
-    problem = compile_for_solving(model).problem
+    problem = compile_for_solving(model, _BY_NAME[solver].keeps_proportions).problem
     task = _Task(problem, names, solver, {**settings, "executor": None}, timelimit)
     levels = sorted(set(risks))
     for risk in levels:
@@ -159,7 +159,7 @@ def _table(problem: Problem, risks: list[float], points: Mapping[float, _Point])
     columns = ["probability", "objective", "bound", "achieved", "termination", "time"]
     table = pd.DataFrame(rows, columns=columns)
     table.attrs["points"] = {
-        complement(risk): dict(zip(problem.variable_names, point.x.tolist()))
+        complement(risk): dict(zip(problem.variable_names, (problem.units * point.x).tolist()))
         for risk, point in points.items()
         if point.x is not None
     }

@@ -80,7 +80,8 @@ def plot_slack(
     if isinstance(chance, LawChance):
         stream = whole(0, least=0).value(seed, "seed", "plot_slack"), EVALUATING
         chance = chance.sampled(whole(2000).value(samples, "samples", "plot_slack"), stream)
-    slack, failing = -chance.rows.values(x).max(axis=1), chance.rows.failing(x)
+    values = chance.rows.values(x) * compiled.problem.row_units[chance.name]
+    slack, failing = -values.max(axis=1), chance.rows.failing(x)
     is_dated = getattr(getattr(chance.labels, "dtype", None), "kind", "") == "M"
     places = np.asarray(chance.labels) if is_dated else np.arange(len(slack))
     ax, size = _axes(ax), float(np.clip(6000 / len(slack), 4, 30))

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, entry_rows, filled, stacked, widened
-from pyomo_chance.backends.scaling import objective_scale, rescaled, row_scales, scaled_rows
 from pyomo_chance.clock import Clock
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.nonlinear import NonlinearRows
+from pyomo_chance.problem.scaling import objective_scale, rescaled, row_scales, scaled_rows
 
 
 class Status(Enum):

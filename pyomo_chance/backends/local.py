@@ -10,9 +10,9 @@ import numpy as np
 from pyomo_chance.arrays import Floats, Ints, Matrix, entry_rows, row_maxima, stacked
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.backends.interior import WithoutFarBounds
-from pyomo_chance.backends.scaling import scaled_rows
 from pyomo_chance.problem.program import Cone, Program
 from pyomo_chance.problem.rows.nonlinear import FunctionRows, NonlinearRows
+from pyomo_chance.problem.scaling import scaled_rows
 
 # A point counts as feasible here if no scaled row is violated by more.
 _FEASIBLE = 1e-7

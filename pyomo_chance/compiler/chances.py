@@ -1,18 +1,19 @@
-"""A ChanceConstraint's forms, and the arrays that they become once all columns are known."""
+"""The rows of all chance constraints: walked into one table, and then split by constraint."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Matrix, from_entries, sums_by
-from pyomo_chance.compiler.algebra import UNIT, Form, is_affine, scaled, total
+from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, sums_by
+from pyomo_chance.compiler.algebra import UNIT, Algebra, Form, scaled, total
 from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.expressions.tree import Node, leaves
+from pyomo_chance.expressions.tree import Node, leaves, weighted_sum
 from pyomo_chance.modeling.chance_constraint import ChanceConstraintData
+from pyomo_chance.modeling.relations import Row
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import Chance, ScenarioChance, chance_of
 from pyomo_chance.problem.rows.curved import ListedRows
@@ -24,43 +25,39 @@ from pyomo_chance.problem.rows.scenario import ScenarioRows, StackedRows
 @dataclass(frozen=True)
 class WalkedChance:
     constraint: ChanceConstraintData
-    forms: list[list[Form]]  # of rows <= 0; one list, or one for each scenario
+    name: str
+    forms: list[Form]  # of rows <= 0, scenario by scenario if it has its own
+    relations: list[int]  # the user's, behind each row of one scenario
 
     @classmethod
     def of(cls, constraint: ChanceConstraintData, walker: Walker) -> "WalkedChance":
-        name = constraint.name
+        name, declaration = constraint.name, constraint._declaration
 
-        def form(row: Any) -> Form:
+        def form(row: Row) -> Form:
             where = f"row {row.relation} of {name}"
             larger = walker.form(row.larger, where)
             return total([walker.form(row.smaller, where), scaled(larger, -1.0)])
 
-        return cls(constraint, [list(map(form, rows)) for rows in constraint._declaration.rows])
-
-    def compiled(self, walker: Walker) -> Chance:
-        constraint, declaration = self.constraint, self.constraint._declaration
         relations = [row.relation for row in max(declaration.rows, key=len)]
-        if declaration.scenarios is None:
-            rows = _random_rows(constraint.name, self.forms[0], walker.laws, len(walker.variables))
-            return chance_of(rows, constraint.risk, relations)
-        budget = Budget(declaration.probabilities(constraint.name), constraint.risk)
-        stacked = self._stacked(walker)
-        return ScenarioChance(constraint.name, stacked, budget, relations, declaration.scenarios)
-
-    def _stacked(self, walker: Walker) -> ScenarioRows:
-        """A scenario with fewer rows than others repeats its first, which changes nothing."""
-        height = max(map(len, self.forms))
-        forms = [form for rows in self.forms for form in rows + rows[:1] * (height - len(rows))]
-        name = self.constraint.name
-        if random := random_params(forms):
+        forms = []
+        for rows in declaration.rows:  # a scenario with fewer rows repeats its first
+            own = list(map(form, rows))
+            forms += own + own[:1] * (len(relations) - len(own))
+        if declaration.scenarios is not None and (random := random_params(forms)):
             raise ChanceError(
                 f"{name} has scenarios= and also the random parameter {random[0]}. Use one of "
                 "the two: index that data by scenario too, or leave scenarios= out."
             )
-        width = len(walker.variables)
-        if not all(map(is_affine, forms)):
-            return ListedRows(tuple(map(walker.algebra.node, forms)), len(self.forms), width)
-        return StackedRows(*linear_rows(forms, width), len(self.forms))
+        return cls(constraint, name, forms, relations)
+
+    def compiled(self, rows: RandomRows, algebra: Algebra) -> Chance:
+        declaration = self.constraint._declaration
+        risk = declaration.level.risk(self.name)
+        if declaration.scenarios is None:
+            return chance_of(rows, risk, self.relations)
+        budget = Budget(declaration.probabilities(self.name), risk)
+        listed = _by_scenario(rows, len(declaration.scenarios), algebra)
+        return ScenarioChance(self.name, listed, budget, self.relations, declaration.scenarios)
 
 
 def random_params(forms: Sequence[Form]) -> list[str]:
@@ -73,13 +70,33 @@ def linear_rows(forms: Sequence[Form], width: int) -> tuple[Matrix, Floats]:
     rows = np.repeat(np.arange(len(forms)), [len(form) for form in forms])
     columns = np.array([ONE if basis is UNIT else basis.value for f in forms for _, basis in f])
     weights = np.array([weight for form in forms for weight in form.values()])
+    return _affine(rows, columns, weights, (len(forms), width))
+
+
+def _affine(
+    rows: Ints, columns: Ints, weights: Floats, shape: tuple[int, int]
+) -> tuple[Matrix, Floats]:
     constant = columns == ONE
-    constants = sums_by(rows[constant], weights[constant], len(forms))
-    shape = (len(forms), width)
+    constants = sums_by(rows[constant], weights[constant], shape[0])
     return from_entries(rows[~constant], columns[~constant], weights[~constant], shape), constants
 
 
-def _random_rows(name: str, forms: list[Form], laws: Mapping[str, Law], width: int) -> RandomRows:
+def _by_scenario(rows: RandomRows, count: int, algebra: Algebra) -> ScenarioRows:
+    terms, width = rows.terms, rows.width
+    if rows.is_affine:
+        shape = (rows.height, width)
+        return StackedRows(*_affine(terms.row, terms.column, terms.coefficient, shape), count)
+    bases = [*(algebra.make("variable", value=k) for k in range(width)), *rows.pieces]
+    nodes = []
+    for start, end in pairwise(terms.starts.tolist()):
+        weights = dict(zip(terms.column[start:end].tolist(), terms.coefficient[start:end]))
+        constant = weights.pop(ONE, 0.0)
+        nodes.append(weighted_sum([bases[k] for k in weights], list(weights.values()), constant))
+    return ListedRows(tuple(nodes), count, width)
+
+
+def all_rows(walked: Sequence[WalkedChance], walker: Walker) -> RandomRows:
+    forms, width = [form for chance in walked for form in chance.forms], len(walker.variables)
     keys = [key for form in forms for key in form]
     found = dict.fromkeys(feature for feature, _ in keys if feature is not UNIT)
     raw = sorted((node for node in found if node.op == "data"), key=lambda node: node.value)
@@ -97,5 +114,54 @@ def _random_rows(name: str, forms: list[Form], laws: Mapping[str, Law], width: i
         height=len(forms),
         feature_count=len(features),
     )
-    used = {param: laws[param] for param in random_params(forms)}
-    return RandomRows(name, terms, features, pieces, used, width)
+    return RandomRows(
+        "", terms, features, pieces, _laws_in([*features, *pieces], walker.laws), width
+    )
+
+
+def places_and_owners(walked: Sequence[WalkedChance]) -> tuple[Ints, Ints]:
+    """Each row's place, which it shares with the same row of other scenarios; and each place's
+    constraint."""
+    heights = np.array([len(chance.relations) for chance in walked], dtype=np.intp)
+    counts = np.array([len(chance.forms) for chance in walked], dtype=np.intp)
+    owner = np.repeat(np.arange(len(walked)), counts)
+    within = (np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]) % heights[owner]
+    return (np.cumsum(heights) - heights)[owner] + within, np.repeat(
+        np.arange(len(walked)), heights
+    )
+
+
+def split_rows(whole: RandomRows, walked: Sequence[WalkedChance]) -> Iterator[RandomRows]:
+    """Each constraint's rows, with only the features and pieces that stand in them."""
+    terms, width, count = whole.terms, whole.width, len(walked)
+    heights = [len(chance.forms) for chance in walked]
+    firsts = np.append(0, np.cumsum(heights)).astype(np.intp)
+    owner = np.repeat(np.arange(count), heights)[terms.row]
+    row = terms.row - firsts[owner]
+    feature, features = _renumbered(terms.feature, 0, whole.features, owner, count)
+    column, pieces = _renumbered(terms.column, width, whole.pieces, owner, count)
+    for k, (start, end) in enumerate(pairwise(terms.starts[firsts].tolist())):
+        parts = row[start:end], feature[start:end], column[start:end], terms.coefficient[start:end]
+        own = Terms(*parts, heights[k], len(features[k]))
+        laws = _laws_in([*features[k], *pieces[k]], whole.laws)
+        yield RandomRows(walked[k].name, own, features[k], pieces[k], laws, width)
+
+
+def _renumbered(
+    numbers: Ints, first: int, nodes: Sequence[Node], owner: Ints, count: int
+) -> tuple[Ints, list[tuple[Node, ...]]]:
+    """Numbers from `first` on point into `nodes`. They then point into their owner's own."""
+    chosen, size = numbers >= first, max(len(nodes), 1)
+    pairs, position = np.unique(owner[chosen] * size + numbers[chosen] - first, return_inverse=True)
+    starts = np.searchsorted(pairs, np.arange(count + 1) * size)
+    numbers = numbers.copy()
+    numbers[chosen] = first + position - starts[owner[chosen]]
+    used = [nodes[k] for k in (pairs % size).tolist()]
+    return numbers, [tuple(used[start:end]) for start, end in pairwise(starts.tolist())]
+
+
+def _laws_in(nodes: Sequence[Node], laws: Mapping[str, Law]) -> dict[str, Law]:
+    names = {node.value[0] for node in nodes if node.op == "data"}
+    if derived := [node for node in nodes if node.op != "data" and node.has_data]:
+        names.update(name for name, _ in leaves(derived, "data"))
+    return {name: laws[name] for name in sorted(names)}

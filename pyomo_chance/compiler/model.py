@@ -1,16 +1,25 @@
 """Compiles a Pyomo model into a Problem."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_chance.compiler.algebra import Form, is_affine
-from pyomo_chance.compiler.chances import WalkedChance, linear_rows, random_params
+from pyomo_chance.compiler.algebra import CONSTANT, Form, is_affine
+from pyomo_chance.compiler.chances import (
+    WalkedChance,
+    all_rows,
+    linear_rows,
+    places_and_owners,
+    random_params,
+    split_rows,
+)
 from pyomo_chance.compiler.readable import require_readable
+from pyomo_chance.compiler.scaling import scaled_model
 from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
@@ -30,9 +39,8 @@ class CompiledModel:
     variables: list[Any]  # by column
     constraints: list[ChanceConstraintData]
     objective: Any  # None if the model has none, or it was not read
-    # For transformations: what the chance constraints themselves use.
-    mutable_params: Sequence[str] = ()
-    chance_width: int = 0
+    chance_width: int  # all variables of the chance constraints are among this many
+    mutable_params: Sequence[str] = ()  # those that a transformation reads once
 
     def chances_in_order(self) -> list[Chance]:
         """As `constraints` lists them."""
@@ -47,8 +55,11 @@ class _WalkedRow:
     upper: float
 
 
-def compile_for_solving(model: Any) -> CompiledModel:
-    """All of the model, with fixed variables as constants. What cannot be read is an error."""
+def compile_for_solving(model: Any, keep_proportions: bool = False) -> CompiledModel:
+    """All of the model, with fixed variables as constants. What cannot be read is an error.
+
+    With `keep_proportions`, the rows of a chance constraint share a unit however they differ.
+    """
     require_concrete(model)
     require_readable(model)
     walker = Walker(fixed_are_constants=True)
@@ -57,11 +68,16 @@ def compile_for_solving(model: Any) -> CompiledModel:
     rows = [_walk_row(row, walker) for row in _ordinary_rows(model)]
     pending = [c for c in chance_constraints(model) if c.transformation_block is None]
     chances = [WalkedChance.of(constraint, walker) for constraint in pending]
-    return _assemble(walker, chances, rows, objective, cost)
+    return _assemble(
+        walker, chances, rows, objective, cost, len(walker.variables), keep_proportions
+    )
 
 
 def compile_for_lowering(
-    model: Any, constraints: Sequence[ChanceConstraintData], with_objective: bool
+    model: Any,
+    constraints: Sequence[ChanceConstraintData],
+    with_objective: bool,
+    keep_proportions: bool,
 ) -> CompiledModel:
     """These chance constraints within a relaxation of the model: its bounds and linear rows.
 
@@ -73,25 +89,34 @@ def compile_for_lowering(
     objective = _objective_of(model) if with_objective else None
     cost = {} if objective is None else _deterministic_form(objective, objective.expr, walker)
     mutable = [param.name for param in walker.mutable_params.values()]
-    rows = []
-    for row in _ordinary_rows(model):
-        try:
-            rows.append(_walk_row(row, walker))
-        except ValueError:  # not ours to judge: the row is left to the user's solver
-            continue
-    linear = [row for row in rows if is_affine(row.form)]
-    compiled = _assemble(walker, chances, linear, objective, cost)
-    return replace(compiled, mutable_params=mutable, chance_width=chance_width)
+    linear = [row for row in _readable(_ordinary_rows(model), walker) if is_affine(row.form)]
+    compiled = _assemble(walker, chances, linear, objective, cost, chance_width, keep_proportions)
+    return replace(compiled, mutable_params=mutable)
 
 
 def compile_for_evaluation(
-    constraints: Sequence[ChanceConstraintData], laws: Mapping[str, Law]
+    model: Any, constraints: Sequence[ChanceConstraintData], laws: Mapping[str, Law]
 ) -> CompiledModel:
-    """The chance constraints alone, with `laws` in the place of those parameters' own."""
+    """These chance constraints, with `laws` in the place of those parameters' own.
+
+    The user's ordinary rows are read too, since they bear on the variables' units.
+    """
     walker = Walker(fixed_are_constants=True)
     chances = [WalkedChance.of(constraint, walker) for constraint in constraints]
+    chance_width = len(walker.variables)
+    made = {id(constraint.transformation_block) for constraint in chance_constraints(model)}
+    rows = (row for row in _ordinary_rows(model) if id(row.parent_block()) not in made)
+    walked = _readable(rows, walker)
     walker.laws |= laws
-    return _assemble(walker, chances, [], None, {})
+    return _assemble(walker, chances, walked, None, {}, chance_width)
+
+
+def _readable(rows: Iterable[Any], walker: Walker) -> list[_WalkedRow]:
+    walked = []
+    for row in rows:
+        with suppress(ValueError):  # not ours to judge: the row is left to the user's solver
+            walked.append(_walk_row(row, walker))
+    return walked
 
 
 def require_concrete(model: Any) -> None:
@@ -136,8 +161,10 @@ def _deterministic_form(component: Any, expression: Any, walker: Walker) -> Form
 
 def _walk_row(row: Any, walker: Walker) -> _WalkedRow:
     lower, body, upper = row.to_bounded_expression()
-    form = _deterministic_form(row, body, walker)
-    return _WalkedRow(form, _side(row, lower, -math.inf), _side(row, upper, math.inf))
+    form = dict(_deterministic_form(row, body, walker))
+    constant = form.pop(CONSTANT, 0.0)
+    lower, upper = _side(row, lower, -math.inf), _side(row, upper, math.inf)
+    return _WalkedRow(form, lower - constant, upper - constant)
 
 
 def _side(component: Any, side: Any, default: float) -> float:
@@ -156,37 +183,48 @@ def _assemble(
     rows: list[_WalkedRow],
     objective: Any,
     cost: Form,
+    chance_width: int,
+    keep_proportions: bool = False,
 ) -> CompiledModel:
     variables, width = walker.variables, len(walker.variables)
     sign = -1.0 if objective is not None and objective.sense == pyo.maximize else 1.0
-    program = _with_objective(_box(variables), {key: sign * w for key, w in cost.items()})
+    program = _with_objective(
+        _box(variables, chance_width), {key: sign * w for key, w in cost.items()}
+    )
     linear = [row for row in rows if is_affine(row.form)]
-    matrix, constants = linear_rows([row.form for row in linear], width)
-    lower, upper = _sides(linear)
-    program = program.with_rows(matrix, lower - constants, upper - constants)
+    program = program.with_rows(
+        linear_rows([row.form for row in linear], width)[0], *_sides(linear)
+    )
     if curved := [row for row in rows if not is_affine(row.form)]:
         expressions = tuple(walker.algebra.node(row.form) for row in curved)
         program = replace(program, nonlinear=(ExpressionRows(expressions, *_sides(curved)),))
-    chances = [chance.compiled(walker) for chance in walked]
+    places, owners = places_and_owners(walked)
+    scaled = scaled_model(program, all_rows(walked, walker), places, owners, keep_proportions)
+    parts = zip(walked, split_rows(scaled.rows, walked))
+    chances = [chance.compiled(rows, walker.algebra) for chance, rows in parts]
+    starts = np.searchsorted(owners, np.arange(len(walked) + 1)).tolist()
     problem = Problem(
-        program,
+        scaled.base,
         tuple(chance for chance in chances if isinstance(chance, ScenarioChance)),
         tuple(chance for chance in chances if isinstance(chance, LawChance)),
-        sign,
+        sign * scaled.objective_unit,
         tuple(variable.name for variable in variables),
+        scaled.units,
+        {c.name: scaled.row_units[starts[k] : starts[k + 1]] for k, c in enumerate(walked)},
     )
-    return CompiledModel(problem, variables, [c.constraint for c in walked], objective)
+    constraints = [chance.constraint for chance in walked]
+    return CompiledModel(problem, variables, constraints, objective, chance_width)
 
 
 def _sides(rows: list[_WalkedRow]) -> tuple[Any, Any]:
     return np.array([row.lower for row in rows]), np.array([row.upper for row in rows])
 
 
-def _box(variables: list[Any]) -> Program:
+def _box(variables: list[Any], needed: int) -> Program:
     lower, upper, integer = [], [], []
     for variable in variables:
-        integer.append(not variable.is_continuous())
-        if integer[-1] and not variable.is_integer():
+        integer.append(variable.is_integer())
+        if not (integer[-1] or variable.is_continuous()) and len(integer) <= needed:
             raise ChanceError(
                 f"{variable.name} has the domain {variable.domain}. Use a range of reals or "
                 "integers."

@@ -13,6 +13,7 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Matrix
+from pyomo_chance.compiler.unscaling import in_user_units
 from pyomo_chance.expressions.tree import SMOOTH_FUNCTIONS, Node, fold
 from pyomo_chance.problem.extension import Columns, Extension, Rows
 from pyomo_chance.problem.program import Cone, Program
@@ -31,9 +32,13 @@ PYOMO_FUNCTIONS: dict[str, Any] = {
 
 
 def write_extension(
-    extension: Extension, variables: Sequence[Any], labels: Sequence[Any] | None = None
+    extension: Extension, variables: Sequence[Any], units: Floats, labels: Any = None
 ) -> tuple[Any, list[Any]]:
-    """A block that belongs to no model yet, and all columns: the given ones, then its own."""
+    """A block that belongs to no model yet, and all columns: the given ones, then its own.
+
+    The extension knows the variables in multiples of `units`.
+    """
+    extension = in_user_units(extension, units)
     block, columns = pyo.Block(concrete=True), list(variables)
     with PauseGC():
         for name, group in extension.columns.items():
@@ -41,7 +46,8 @@ def write_extension(
         for name, rows in extension.rows.items():
             _add_rows(block, name, rows, columns)
         for name, curved in extension.nonlinear.items():
-            _add_nonlinear(block, name, curved, columns)
+            scaled = [x if unit == 1 else x / unit for x, unit in zip(columns, units.tolist())]
+            _add_nonlinear(block, name, curved, scaled + columns[len(units) :])
         for number, cone in enumerate(extension.cones):
             _add_cone(block, f"cone_{number}", cone, columns)
     return block, columns
@@ -57,7 +63,7 @@ def write_program(program: Program) -> tuple[Any, list[Any], list[list[Any]]]:
     extension = Extension(program.width, cones=list(program.cones))
     extension.add_rows("rows", program.matrix, program.row_lower, program.row_upper)
     extension.nonlinear = {f"nonlinear_{k}": rows for k, rows in enumerate(program.nonlinear)}
-    model.body, _ = write_extension(extension, columns)
+    model.body, _ = write_extension(extension, columns, np.ones(program.width))
     cost = _linear(sparse.csr_array(program.cost[None]), columns)[0] + program.offset
     if program.hessian is not None:
         halves = _linear(program.hessian / 2, columns)
@@ -141,15 +147,13 @@ def _add_nonlinear(block: Any, name: str, rows: NonlinearRows, columns: Sequence
 
 
 def _add_cone(block: Any, name: str, cone: Cone, columns: Sequence[Any]) -> None:
-    """As a sum of squares, which every conic solver recognizes. A solver's tolerance then
-    applies to squares, so the parts are scaled to stay well above it."""
-    scale = 10 / (np.abs(cone.matrix.data).max(initial=0.0) or 1.0)
+    """As a sum of squares, which every conic solver recognizes."""
     holder = pyo.Block(concrete=True)
     block.add_component(name, holder)
     holder.part = pyo.Var(range(len(cone.constant)))
     radius, *parts = holder.part.values()
     radius.setlb(0)
-    bodies = _linear(cone.matrix * scale, columns)
+    bodies = _linear(cone.matrix, columns)
     bodies = [body - part for body, part in zip(bodies, holder.part.values())]
-    _add_constraint(holder, "definition", bodies, -scale * cone.constant, -scale * cone.constant)
+    _add_constraint(holder, "definition", bodies, -cone.constant, -cone.constant)
     holder.inside = pyo.Constraint(expr=sum(part**2 for part in parts) <= radius**2)

@@ -49,6 +49,7 @@ class Formulation:
     options: tuple[str, ...] = ()
     uses_scenarios: bool = True
     replaces_objective: bool = False
+    keeps_proportions: bool = False  # if it is defined by the rows in the user's units
 
     def program(self, lowering: Lowering, **options: Any) -> tuple[Program, list[Extension]]:
         """The whole problem in this form, for a back end. Its first columns are the problem's."""

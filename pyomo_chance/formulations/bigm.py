@@ -33,7 +33,7 @@ def write_bigm(
     nonzeros = rows.nonzeros + rows.count * (rows.height + 1)
     require_formulation_fits(chance.name, "ccp.bigm", nonzeros, lowering.size_limit)
     if bigm is not None:
-        values = _given(bigm, chance)
+        values = _given(bigm, chance) / lowering.problem.row_units[chance.name]
         write_with_big_m(extension, chance, BigM(values, np.zeros(values.shape, bool), values))
         return
     problem = lowering.problem
@@ -47,8 +47,9 @@ def write_bigm(
     huge = np.argwhere(big_m.values > HUGE * big_m.sizes)
     if len(huge):
         scenario, row = huge[0]
+        size = big_m.values[scenario, row] * problem.row_units[chance.name][row]
         lowering.warn(
-            f"M is {big_m.values[scenario, row]:.3g} for {chance.describe(row, scenario)}, so a "
+            f"M is {size:.3g} for {chance.describe(row, scenario)}, so a "
             "solver's integrality tolerance may let the row fail unseen. Tighten the bounds of "
             "its variables, and check the result with evaluate(model)."
         )

@@ -42,4 +42,5 @@ CVAR = Formulation(
     kind="safe",
     write=write_cvar,
     needs=(needs.samplable,),
+    keeps_proportions=True,
 )

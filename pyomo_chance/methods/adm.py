@@ -71,7 +71,8 @@ def alternate(run: Run, x: Floats, search: SwapSearch) -> tuple[Choice, Stop]:
     copies = [_Copies(chance, x) for chance in run.problem.chances]
     adapts, kappa = run.options["rho"] is None, run.options["kappa"]
     gram = sum((copy.gram() for copy in copies), sparse.csr_array((base.width, base.width)))
-    rho = run.options["rho"] or _first_rho(run, x, gram, sum(c.values.size for c in copies))
+    unit, pairs = abs(run.problem.sign), sum(copy.values.size for copy in copies)
+    rho = _first_rho(run, x, gram, pairs) if adapts else run.options["rho"] / unit
     step, stages = _x_step(run, gram, rho), _Stages(search)
     choice, stop = choice_at(run, x), Stop.CONVERGED
     for iteration in range(1, run.options["max_iterations"] + 1):
@@ -85,7 +86,7 @@ def alternate(run: Run, x: Floats, search: SwapSearch) -> tuple[Choice, Stop]:
         residual = sum(copy.update(x, kappa * rho) for copy in copies)
         run.offer(x)
         objective = run.problem.sign * base.objective(x)
-        run.log("adm", iteration=iteration, objective=objective, residual=residual, rho=rho)
+        run.log("adm", iteration=iteration, objective=objective, residual=residual, rho=unit * rho)
         if residual <= run.options["tolerance"]:
             break
         if iteration % _STAGE == 0:

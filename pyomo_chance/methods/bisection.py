@@ -33,7 +33,8 @@ _SWAP_SOLVES, _PATIENCE = 1500, 15
 
 
 def solve_bisection(run: Run) -> Stop:
-    return bisect(run, run.options["tolerance"], run.options["polish"])
+    width = run.options["tolerance"]
+    return bisect(run, width and width / abs(run.problem.sign), run.options["polish"])
 
 
 def bisect(

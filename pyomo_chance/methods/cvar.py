@@ -28,4 +28,5 @@ CVAR = Method(
     solve=solve_cvar,
     needs=(needs.samplable, needs.smooth_functions),
     samples=10_000,
+    keeps_proportions=True,
 )

@@ -129,7 +129,7 @@ def _results(outcome: Outcome) -> SolverResults:
     results.problem.number_of_variables = problem.base.width
     results.problem.number_of_constraints = len(problem.base.row_lower) + len(problem.all_chances)
     results.problem.number_of_objectives = int(outcome.compiled.objective is not None)
-    lower, upper = (report.bound, report.objective)[:: int(problem.sign)]
+    lower, upper = (report.bound, report.objective)[:: 1 if problem.sign > 0 else -1]
     results.problem.lower_bound = -math.inf if lower is None else lower
     results.problem.upper_bound = math.inf if upper is None else upper
     if outcome.values is not None:

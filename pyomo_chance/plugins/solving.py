@@ -55,12 +55,13 @@ def solve_model(
     options = resolve(given, {**COMMON_OPTIONS, **method.options}, method.name)
     clock = Clock(nonnegative(None).value(timelimit, "timelimit", method.name))
     backends = Backends(load_config(options["config"]), clock, options["threads"])
-    compiled = compile_for_solving(model)
+    compiled = compile_for_solving(model, method.keeps_proportions)
     require_fit(method, compiled.problem)
     run = Run(compiled.problem, options, backends, started=clock)
     if tee:
         run.listener = Printer()
     start = np.array([variable.value for variable in compiled.variables], dtype=float)
+    start /= compiled.problem.units
     with clock.catching_ctrl_c(), thread_limit(options["threads"]):
         stop = drive(method, run, start if warmstart and np.isfinite(start).all() else None)
     termination = termination_of(run, stop)
@@ -72,7 +73,9 @@ def solve_model(
     report = _report(method, compiled, run, termination)
     if tee:
         print(report)
-    return Outcome(compiled, None if run.x is None else run.x.tolist(), report)
+    return Outcome(
+        compiled, None if run.x is None else (run.problem.units * run.x).tolist(), report
+    )
 
 
 def _report(method: Method, compiled: CompiledModel, run: Run, termination: str) -> ChanceResults:

@@ -14,6 +14,7 @@ from pyomo_chance.arrays import from_entries
 from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.compiler.model import CompiledModel, compile_for_lowering, require_concrete
+from pyomo_chance.compiler.unscaling import unresolved_row
 from pyomo_chance.compiler.writer import write_extension
 from pyomo_chance.errors import ChanceError, logger
 from pyomo_chance.formulations.base import Formulation, Lowering, all_cores
@@ -54,7 +55,9 @@ class ChanceTransformation(pyo.Transformation):
         constraints = _targets(model, options["targets"])
         if not constraints:
             return
-        compiled = compile_for_lowering(model, constraints, formulation.replaces_objective)
+        compiled = compile_for_lowering(
+            model, constraints, formulation.replaces_objective, formulation.keeps_proportions
+        )
         require_fit(formulation, compiled.problem)
         if formulation.replaces_objective:
             _require_replaceable(model, compiled, formulation.name)
@@ -79,21 +82,38 @@ class ChanceTransformation(pyo.Transformation):
             formulation.write(extension, chance, lowering, **own_values)
             made.append((constraint, extension, getattr(chance, "labels", None)))
         _install(made, compiled)
+        warnings += _range_warnings(made, compiled)[:1]
         for warning in warnings:
             logger.warning(warning)
 
 
 def _install(made: list[tuple[Any, Extension, Any]], compiled: CompiledModel) -> None:
     _keep_variables_in_sight([extension for _, extension, _ in made], compiled)
-    written = [write_extension(e, compiled.variables, labels) for _, e, labels in made]
+    problem = compiled.problem
+    written = [write_extension(e, compiled.variables, problem.units, s) for _, e, s in made]
     for (constraint, extension, _), (block, columns) in zip(made, written):
         constraint.del_component("untransformed")
         constraint.add_component("formulation", block)
-        constraint._big_m = extension.big_m
+        if extension.big_m is not None:
+            constraint._big_m = extension.big_m * problem.row_units[constraint.name]
         if extension.objective is not None:
             sign, sense = compiled.problem.sign, compiled.objective.sense
             block.objective = pyo.Objective(expr=sign * columns[extension.objective], sense=sense)
             compiled.objective.deactivate()
+
+
+def _range_warnings(made: list[tuple[Any, Extension, Any]], compiled: CompiledModel) -> list[str]:
+    problem, warnings = compiled.problem, []
+    for constraint, extension, _ in made:
+        if found := unresolved_row(extension, problem.units):
+            row, column, span = found
+            warnings.append(
+                f"The numbers in {constraint.transformation_block.name}.{row} span a factor of "
+                f"{span:.0e}, since {problem.variable_names[column]} is of the size "
+                f"{problem.units[column]:.0e}. A solver may not resolve that, and give a wrong "
+                "answer. Count that variable in another unit, or use the solver ccp."
+            )
+    return warnings
 
 
 def _keep_variables_in_sight(extensions: list[Extension], compiled: CompiledModel) -> None:

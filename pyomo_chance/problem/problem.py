@@ -1,7 +1,7 @@
 """A chance-constrained problem as arrays, and the check of a point against it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,13 +16,15 @@ SOLVING, EVALUATING, CERTIFYING = 0, 1, 2
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimize over `base` under chance constraints. The user's objective is `sign` times it."""
+    """Minimize over `base` under chance constraints, with everything scaled to be near one."""
 
     base: Program
     chances: tuple[ScenarioChance, ...] = ()
     laws: tuple[LawChance, ...] = ()
-    sign: float = 1.0
+    sign: float = 1.0  # the user's objective is this many times ours; negative for a maximum
     variable_names: tuple[str, ...] = ()
+    units: Floats = field(default_factory=lambda: np.ones(1))  # the user's x is units * x
+    row_units: Mapping[str, Floats] = field(default_factory=dict)  # likewise, by chance constraint
     # Constraints that `base` stands in for. Points are still checked against them.
     settled: tuple[Chance, ...] = ()
     is_restricted: bool = False  # whether `base` then leaves feasible points out

@@ -71,6 +71,11 @@ class Program:
         return self.hessian is None and not self.cones and not self.is_nonlinear
 
     @property
+    def cost_sizes(self) -> Floats:
+        """Of the objective's linear terms and squares."""
+        return np.abs(np.append(self.cost, [] if self.hessian is None else self.hessian.diagonal()))
+
+    @property
     def near_origin(self) -> Floats:
         """The point of the box that is nearest to zero."""
         return np.clip(np.zeros(self.width), self.lower, self.upper)

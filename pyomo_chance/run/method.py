@@ -20,6 +20,7 @@ class Method:
     options: Mapping[str, Option] = field(default_factory=dict)
     # The draws that replace a distribution by default; None if it takes distributions as they are.
     samples: int | None = None
+    keeps_proportions: bool = False  # if its answer is defined by the rows in the user's units
 
     def fits(self, problem: Problem) -> bool:
         return unmet(self.needs, problem) is None

@@ -41,8 +41,9 @@ class _Dual:
         self.hull, self.run, self.recovery = hull, hull.run, recovery
         self.lagrangian = Lagrangian(hull, x)
         if box := self.run.options["box"]:
+            box = box * hull.row_units / abs(self.run.problem.sign)
             self.prices = np.minimum(prices, box)
-            self.cuts = Cuts(hull, x, np.zeros(len(prices)), np.full(len(prices), box))
+            self.cuts = Cuts(hull, x, np.zeros(len(prices)), box)
         else:
             self.prices = prices
             self.cuts = Cuts(hull, x, prices, _first_radius(hull, x, prices))

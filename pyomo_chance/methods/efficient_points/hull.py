@@ -52,6 +52,12 @@ class Hull:
         return np.concatenate([np.zeros(0), *parts])
 
     @property
+    def row_units(self) -> Floats:
+        """The user's rows are this many times ours."""
+        units = (self.run.problem.row_units[c.name] for c in self.run.problem.all_chances)
+        return self.joined([own[: len(oracle.floor)] for own, oracle in zip(units, self.oracles)])
+
+    @property
     def tolerance(self) -> float:
         """The paper's epsilon, relative to the objective."""
         options = self.run.options
@@ -108,7 +114,7 @@ class Hull:
         """For results.chance, which is to hold no live solver."""
         named = zip(self.run.problem.all_chances, self.oracles)
         labels = [(c.name, row) for c, oracle in named for row in range(len(oracle.floor))]
-        points = partial(_table, self.points, labels)
+        points = partial(_table, self.points * self.row_units, labels)
         return {"points": points, "weights": self.all_weights(), "iterations": self.iterations}
 
 

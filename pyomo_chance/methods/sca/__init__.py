@@ -33,7 +33,10 @@ def solve_sca(run: Run) -> Stop:
         return Stop.INFEASIBLE
     if run.is_closed:
         return Stop.FINISHED
-    parts = [Approximation(chance) for chance in run.problem.chances]
+    parts = [
+        Approximation(chance, run.problem.row_units[chance.name].max())
+        for chance in run.problem.chances
+    ]
     try:
         x = _first_point(run, parts)
         is_inside = all(part.holds(x) for part in parts) and run.problem.holds(x)
@@ -51,7 +54,7 @@ def _first_point(run: Run, parts: list[Approximation]) -> Floats:
     starts = [_cvar_start, _epsilon_start][:: 1 if run.options["start"] == "cvar" else -1]
     for start in (*starts, _first_phase):
         for part in parts:
-            part.epsilon = given or part.spread(x)
+            part.epsilon = given / part.unit if given else part.spread(x)
         found = start(run, parts, x)
         if found is None:
             continue
@@ -62,7 +65,7 @@ def _first_point(run: Run, parts: list[Approximation]) -> Floats:
             x = found
             break
     run.offer(x)
-    run.log("start", epsilon=parts[0].epsilon if parts else 0.0)
+    run.log("start", epsilon=parts[0].epsilon * parts[0].unit)
     return x
 
 
@@ -100,7 +103,7 @@ def _first_phase(run: Run, parts: list[Approximation], x: Floats) -> Floats:
         x = found
         run.offer(x)
         previous, excess = excess, sum(max(part.excess(x), 0.0) for part in parts)
-        run.log("first phase", excess=excess, epsilon=parts[0].epsilon if parts else 0.0)
+        run.log("first phase", excess=excess, epsilon=parts[0].epsilon * parts[0].unit)
         if all(part.holds(x) for part in parts):
             break
         if excess > 0.9 * previous:
@@ -121,7 +124,7 @@ def _iterate(run: Run, parts: list[Approximation], x: Floats) -> Stop:
         x = _checked_step(run, parts, x, step.solve(x))
         last_gain, gain, value = gain, value - base.objective(x), base.objective(x)
         run.offer(x)
-        epsilon = parts[0].epsilon if parts else 0.0
+        epsilon = parts[0].epsilon * parts[0].unit
         run.log("sca", iteration=iteration, objective=run.problem.sign * value, epsilon=epsilon)
         size = max(abs(value), first_value - value, np.abs(base.gradient(x)).max(initial=0.0) / 5)
         negligible = run.options["tolerance"] * size

@@ -12,10 +12,10 @@ from pyomo_chance.steps.swap import Unbounded
 
 
 class Approximation:
-    """Of one chance constraint. Epsilon is in the units of its rows."""
+    """Of one chance constraint. Epsilon counts in `unit`s of the user's rows."""
 
-    def __init__(self, chance: ScenarioChance) -> None:
-        self.rows, self.budget = chance.rows, chance.budget
+    def __init__(self, chance: ScenarioChance, unit: float) -> None:
+        self.rows, self.budget, self.unit = chance.rows, chance.budget, unit
         self.epsilon = 1.0
 
     def spread(self, x: Floats) -> float:

@@ -21,6 +21,11 @@ def scaled_rows(matrix: Matrix, scales: Floats) -> Matrix:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def scaled_columns(matrix: Matrix, scales: Floats) -> Matrix:
+    data = matrix.data * scales[matrix.indices]
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def rescaled(program: Program, cost_scale: float, scales: Floats) -> Program:
     """A copy that shares no vector with the original."""
     return replace(
@@ -37,11 +42,10 @@ def rescaled(program: Program, cost_scale: float, scales: Floats) -> Program:
 
 
 def objective_scale(program: Program) -> float:
-    if program.nonlinear_cost is not None:
-        return 1.0
-    sizes = np.abs(program.cost)
-    if program.hessian is not None:
-        sizes = np.append(sizes, np.abs(program.hessian.diagonal()))
+    return 1.0 if program.nonlinear_cost is not None else middle_scale(program.cost_sizes)
+
+
+def middle_scale(sizes: Floats) -> float:
     sizes = sizes[sizes > 0]
     return float(_scale(sizes.min(), sizes.max())) if len(sizes) else 1.0
 

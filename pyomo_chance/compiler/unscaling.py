@@ -1,0 +1,60 @@
+"""An extension of the scaled problem, as rows in the user's own variables."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_chance.arrays import Floats, Matrix, entry_rows, row_maxima
+from pyomo_chance.problem.extension import Extension, Rows
+from pyomo_chance.problem.program import Cone
+from pyomo_chance.problem.scaling import scaled_columns, scaled_rows
+
+# A solver's tolerances are near 1e-7, so it cannot tell numbers apart that differ by more.
+_RESOLVED = 1e7
+# Solvers drop small coefficients, so a row is scaled up until those that matter reach this.
+_SMALLEST, _LARGEST = 1e-3, 1e9
+_NEGLIGIBLE = 1e-4  # of the scaled row's largest coefficient
+
+
+def in_user_units(extension: Extension, units: Floats) -> Extension:
+    """For its linear rows and cones. The rows stay near one, and so do its own columns."""
+    factors = np.append(1 / units, np.ones(extension.width - len(units)))
+    rows = {}
+    for name, group in extension.rows.items():
+        least, most = _range(group, factors)
+        lift = np.minimum(_SMALLEST / least, _LARGEST / most)
+        scales = np.exp2(np.ceil(np.log2(np.maximum(lift, 1.0))))
+        matrix = scaled_rows(scaled_columns(group.matrix, factors), scales)
+        rows[name] = Rows(matrix, group.lower * scales, group.upper * scales)
+    cones = []
+    for cone in extension.cones:  # a solver's tolerance applies to squares, so stay well above it
+        scale = 10 / (np.abs(cone.matrix.data).max(initial=0.0) or 1.0)
+        cones.append(Cone(scaled_columns(cone.matrix, scale * factors), scale * cone.constant))
+    return replace(extension, rows=rows, cones=cones)
+
+
+def unresolved_row(extension: Extension, units: Floats) -> tuple[str, int, float] | None:
+    """The component whose numbers span most, a column of it, and the span, if that is too much."""
+    factors = np.append(1 / units, np.ones(extension.width - len(units)))
+    matrices = {f"{name}[{{}}]": group.matrix for name, group in extension.rows.items()}
+    matrices |= {f"cone_{k}": cone.matrix for k, cone in enumerate(extension.cones)}
+    worst = None
+    for name, matrix in matrices.items():
+        spans = np.maximum(factors, 1 / factors)[matrix.indices] * _matters(matrix)
+        if spans.max(initial=0.0) > (worst[2] if worst else _RESOLVED):
+            k = spans.argmax()
+            worst = name.format(entry_rows(matrix)[k]), int(matrix.indices[k]), float(spans[k])
+    return worst
+
+
+def _matters(matrix: Matrix) -> Floats:
+    sizes = np.abs(matrix.data)
+    return sizes >= _NEGLIGIBLE * np.minimum(row_maxima(matrix, sizes), 1.0)[entry_rows(matrix)]
+
+
+def _range(rows: Rows, factors: Floats) -> tuple[Floats, Floats]:
+    """Each row's least and greatest coefficient that matters. Its side counts as one."""
+    matrix = rows.matrix
+    sizes = np.where(_matters(matrix), np.abs(matrix.data) * factors[matrix.indices], 1.0)
+    least = 1 / np.maximum(row_maxima(matrix, 1 / np.where(sizes > 0, sizes, 1.0)), 1.0)
+    return least, np.maximum(row_maxima(matrix, sizes), 1.0)
