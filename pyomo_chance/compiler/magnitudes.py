@@ -142,7 +142,7 @@ class _Spreading:
         """A constant that is next to nothing may have made a whole group of variables too small."""
         sizes = largest(self.row, self._terms(slice(None)), len(self.constant))
         lack = np.where(self.is_forcing > 0, self.constant, -np.inf)[self.row] - sizes[self.row]
-        short = (lack > _SHORTFALL + np.log2(np.bincount(self.row))[self.row]) & (self.degree > 0)
+        short = (lack > _SHORTFALL + np.log2(np.bincount(self.row)[self.row])) & (self.degree > 0)
         rise = largest(self.column[short], (lack / self.degree)[short], len(self.size))
         raised = np.flatnonzero(rise > 0)
         self._settle(raised, self.size[raised] + rise[raised])

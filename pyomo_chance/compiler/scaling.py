@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, stacked
+from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, entry_rows, from_entries, stacked
 from pyomo_chance.compiler.data_sizes import Draws, typical
 from pyomo_chance.compiler.magnitudes import Evidence, Trust, largest, logs
 from pyomo_chance.expressions.magnitudes import Growth, Rescaler, growths, log2
@@ -18,7 +18,6 @@ from pyomo_chance.problem.rows.random import RandomRows
 from pyomo_chance.problem.scaling import (
     middle_scale,
     rescaled,
-    row_scales,
     scaled_columns,
     scaled_rows,
 )
@@ -52,13 +51,15 @@ def scaled_model(
 
     factors = np.array([*units, *(rescaler(piece)[0] for piece in rows.pieces), 1.0])
     reach = np.append(magnitudes, logs(factors[base.width :]))[terms.column] + logs(sizes)
-    own = largest(places[terms.row], np.where(terms.column == ONE, -np.inf, reach), len(owners))
-    own = np.where(own > -np.inf, own, largest(places[terms.row], reach, len(owners)))
+    is_integer = np.append(base.integer, np.zeros(len(rows.pieces) + 1, bool))[terms.column]
+    varying, place = terms.column != ONE, places[terms.row]
+    sides = largest(places, logs(typical(constants)), len(owners))
+    own = _row_sizes(place[varying], reach[varying], is_integer[varying], sides)
     row_units = _shared(own, owners, keep_proportions)
-    coefficient = terms.coefficient * factors[terms.column] / row_units[places[terms.row]]
+    coefficient = terms.coefficient * factors[terms.column] / row_units[place]
     pieces = tuple(rescaler(piece)[1] for piece in rows.pieces)
     rows = replace(rows, terms=replace(terms, coefficient=coefficient), pieces=pieces)
-    base, objective_unit = _scaled_program(base, units, rescaler)
+    base, objective_unit = _scaled_program(base, units, magnitudes, rescaler)
     return Scaled(base, rows, units, row_units, objective_unit)
 
 
@@ -92,11 +93,9 @@ def _evidence(
     def add_ranges(
         matrix: Matrix, lower: Floats, upper: Floats, nodes: Sequence[Node] = ()
     ) -> None:
-        forced = np.clip(0.0, lower, upper)
-        ends = np.abs(np.nan_to_num([lower, upper], posinf=0.0, neginf=0.0)).max(axis=0)
         trust = np.where(lower == upper, Trust.BINDING, Trust.LIMIT)
         growing = [(k, found[node]) for k, node in enumerate(nodes)]
-        evidence.add(matrix, np.where(forced != 0, forced, ends), trust, forced != 0, growing)
+        evidence.add(matrix, _sides(lower, upper), trust, (lower > 0) | (upper < 0), growing)
 
     def add_growths(parts: Sequence[Growth], trust: Trust) -> None:
         empty = sparse.csr_array((len(parts), width))
@@ -116,15 +115,45 @@ def _evidence(
     return evidence
 
 
+def _sides(lower: Floats, upper: Floats) -> Floats:
+    """The end of each range that it forces a row to reach, or else the farther one."""
+    forced = np.clip(0.0, lower, upper)
+    ends = np.abs(np.nan_to_num([lower, upper], posinf=0.0, neginf=0.0)).max(axis=0)
+    return np.where(forced != 0, forced, ends)
+
+
+def _row_sizes(rows: Ints, terms: Floats, is_integer: Mask, sides: Floats) -> Floats:
+    """Each row's largest term. An integer's may be a big M, so it counts only up to the rest."""
+    count = len(sides)
+    continuous = largest(rows[~is_integer], terms[~is_integer], count)
+    whole = largest(rows[is_integer], terms[is_integer], count)
+    real = is_integer & (terms > -np.inf)
+    rest, least = np.maximum(continuous, sides), -largest(rows[real], -terms[real], count)
+    whole = np.clip(np.where(rest > -np.inf, rest, least + _SHARED), whole - 30, whole)
+    sizes = np.maximum(continuous, whole)
+    return np.where(sizes > -np.inf, sizes, sides)
+
+
 def _shared(own: Floats, owners: Ints, keep_proportions: bool) -> Floats:
     count = owners.max(initial=-1) + 1
     highest = largest(owners, own, count)[owners]
     lowest = -largest(owners, np.where(own > -np.inf, -own, own), count)[owners]
     chosen = np.where(keep_proportions | (highest <= lowest + _SHARED), highest, own)
-    return np.exp2(np.round(np.where(chosen > -np.inf, chosen, 0.0)))
+    return _as_units(chosen)
 
 
-def _scaled_program(base: Program, units: Floats, rescaler: Rescaler) -> tuple[Program, float]:
+def _as_units(sizes: Floats) -> Floats:
+    return np.exp2(np.round(np.where(sizes > -np.inf, sizes, 0.0)))
+
+
+def _scaled_program(
+    base: Program, units: Floats, magnitudes: Floats, rescaler: Rescaler
+) -> tuple[Program, float]:
+    matrix, sides = base.matrix, logs(_sides(base.row_lower, base.row_upper))
+    terms = logs(matrix.data) + magnitudes[matrix.indices]
+    row_units = _as_units(
+        _row_sizes(entry_rows(matrix), terms, base.integer[matrix.indices], sides)
+    )
     hessian, curved = base.hessian, base.nonlinear_cost
     base = replace(
         base,
@@ -137,7 +166,7 @@ def _scaled_program(base: Program, units: Floats, rescaler: Rescaler) -> tuple[P
     )
     scale = middle_scale(np.append(base.cost_sizes, [rescaler(curved)[0]] if curved else []))
     base = replace(base, nonlinear_cost=curved and rescaler.in_unit(curved, 1 / scale))
-    return rescaled(base, scale, row_scales(base.matrix)), 1 / scale
+    return rescaled(base, scale, 1 / row_units), 1 / scale
 
 
 def _scaled_block(block: NonlinearRows, rescaler: Rescaler) -> ExpressionRows:

@@ -37,6 +37,7 @@ def write_conic_form(
     copies = write_disjunctions(extension, chance, region, np.flatnonzero(region.cost))
     count = len(copies.dropped)
     extension.objective = beta = int(extension.add_columns("square", 1, lower=0.0)[0])
+    extension.is_in_cost_units = False
     excess = extension.add_columns("excess", 2 * count + 1, lower=0.0)
     width, first = extension.width, 0
     for name, (matrix, constant) in parts_above_level(extension, copies, region, level).items():

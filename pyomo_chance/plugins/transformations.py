@@ -1,5 +1,6 @@
 """Registers each formulation as a transformation."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -97,7 +98,8 @@ def _install(made: list[tuple[Any, Extension, Any]], compiled: CompiledModel) ->
         if extension.big_m is not None:
             constraint._big_m = extension.big_m * problem.row_units[constraint.name]
         if extension.objective is not None:
-            sign, sense = compiled.problem.sign, compiled.objective.sense
+            sign = problem.sign if extension.is_in_cost_units else math.copysign(1, problem.sign)
+            sense = compiled.objective.sense
             block.objective = pyo.Objective(expr=sign * columns[extension.objective], sense=sense)
             compiled.objective.deactivate()
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Ints, Mask
+from pyomo_chance.arrays import Floats, Ints
 from pyomo_chance.distributions.laws import ScenarioLaw
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.probability.formulas import Estimate, exact_probability
@@ -49,10 +49,8 @@ class ScenarioChance:
             return Estimate(np.count_nonzero(holding) / len(holding), len(holding))
         return Estimate(min(1.0, math.fsum(self.budget.probabilities[holding])))
 
-    def holds(self, x: Floats, integer: Mask | None = None) -> bool:
-        rows = self.rows
-        failing = rows.failing(x, integer) if isinstance(rows, AffineRows) else rows.failing(x)
-        return self.budget.allows(failing)
+    def holds(self, x: Floats) -> bool:
+        return self.budget.allows(self.rows.failing(x))
 
     def subsample(self, count: int, rng: np.random.Generator) -> "ScenarioChance":
         """Equally likely scenarios, drawn from these."""
@@ -86,7 +84,7 @@ class LawChance:
     def is_affine(self) -> bool:
         return self.rows.is_affine
 
-    def holds(self, x: Floats, integer: Mask | None = None) -> bool:
+    def holds(self, x: Floats) -> bool:
         """By formula. A constraint that has none is sampled before it is solved."""
         estimate = exact_probability(self.rows, x)
         required = 1 - self.risk - PROBABILITY_TOLERANCE

@@ -37,6 +37,7 @@ class Extension:
     nonlinear: dict[str, NonlinearRows] = field(default_factory=dict)
     # The column to minimize instead of the program's objective, if any.
     objective: int | None = None
+    is_in_cost_units: bool = True  # whether that column counts as the objective does
     big_m: Floats | None = None  # a row a scenario, a column a row
 
     def add_columns(

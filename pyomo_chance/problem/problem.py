@@ -87,5 +87,5 @@ class Problem:
         return (
             bool(np.isfinite(x).all())
             and self.base.holds(x)
-            and all(chance.holds(x, self.base.integer) for chance in self.all_checked)
+            and all(chance.holds(x) for chance in self.all_checked)
         )

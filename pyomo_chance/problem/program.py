@@ -10,7 +10,7 @@ from pyomo_chance.expressions.curvature import curvatures
 from pyomo_chance.expressions.derivatives import tape_of
 from pyomo_chance.expressions.tree import Node
 from pyomo_chance.problem.rows.nonlinear import NonlinearRows
-from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes, within
+from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes, violations
 
 
 @dataclass(frozen=True)
@@ -114,15 +114,24 @@ class Program:
             return gradient
         return gradient + tape_of((self.nonlinear_cost,)).values_and_jacobian(x)[1].toarray()[0]
 
+    def violations(self, x: Floats) -> Floats:
+        """Of the linear rows, and then the nonlinear ones."""
+        sizes = row_sizes(self.matrix, 0.0, x)
+        linear = violations(self.matrix @ x, self.row_lower, self.row_upper, sizes)
+        return np.concatenate([linear, *(rows.violations(x) for rows in self.nonlinear)])
+
     def holds(self, x: Floats) -> bool:
-        sizes = row_sizes(self.matrix, np.zeros(len(self.row_lower)), x, self.integer)
         return (
-            within(x, self.lower, self.upper, np.maximum(1.0, np.abs(x)))
+            not violations(x, self.lower, self.upper, np.ones(len(x))).any()
             and bool(np.all(x[self.integer] == np.round(x[self.integer])))
-            and within(self.matrix @ x, self.row_lower, self.row_upper, sizes)
+            and not self.violations(x).any()
             and all(cone.holds(x) for cone in self.cones)
-            and all(rows.holds(x) for rows in self.nonlinear)
         )
+
+    def snapped(self, x: Floats) -> Floats:
+        """A solver's point without further columns, within the bounds and with whole integers."""
+        x = x[: self.width]
+        return np.clip(np.where(self.integer, np.round(x), x), self.lower, self.upper) + 0.0
 
     def with_cost(self, cost: Any, offset: float = 0.0) -> "Program":
         """The same constraints under a linear objective."""

@@ -1,30 +1,43 @@
-"""When a row holds: to 1e-6 of its size."""
+"""When a row holds. docs/reference.md states the rule for users."""
+
+from typing import Any
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Mask, Matrix, row_maxima
+from pyomo_chance.arrays import Floats, Matrix, row_maxima
 
 ROW_TOLERANCE = 1e-6
 PROBABILITY_TOLERANCE = 1e-6
+_OF_SPREAD = 1e-4
+# Of a row's size. No solver is more accurate, so no tolerance is smaller.
+_ACCURACY = 1e-9
 
 
-def row_sizes(matrix: Matrix, constants: Floats, x: Floats, integer: Mask | None = None) -> Floats:
-    """The largest of each row's constant and its |coefficient| * max(1, |x|).
+def term_sizes(coefficients: Any, values: Any) -> Floats:
+    """A term counts as at least its coefficient or the row's unit, whichever is less. So a
+    solver's noise around zero passes, and x <= 1e9 y does not hold at x = 5, y = 0."""
+    coefficients = np.abs(coefficients)
+    return np.maximum(coefficients * np.abs(values), np.minimum(coefficients, 1.0))
 
-    An integer at zero is exact, and counts only in a row that has nothing else. Otherwise
-    x <= 1e9 y would hold at x = 5, y = 0.
-    """
-    terms = np.abs(matrix.data) * np.maximum(1.0, np.abs(x[matrix.indices]))
-    sizes = row_maxima(matrix, terms)
-    if integer is not None and integer.any():
-        is_off = integer[matrix.indices] & (x[matrix.indices] == 0)
-        others = row_maxima(matrix, np.where(is_off, 0.0, terms))
-        sizes = np.where(others > 0, others, sizes)
+
+def row_sizes(matrix: Matrix, constants: Any, x: Floats) -> Floats:
+    """The largest of each row's terms and its constant."""
+    sizes = row_maxima(matrix, term_sizes(matrix.data, x[matrix.indices]))
     return np.maximum(sizes, np.abs(constants))
 
 
-def within(values: Floats, lower: Floats, upper: Floats, sizes: Floats) -> bool:
-    """Whether all values lie in their ranges. `sizes` leaves the ranges' own ends out."""
-    above = values >= lower - ROW_TOLERANCE * np.maximum(sizes, np.abs(lower))
-    below = values <= upper + ROW_TOLERANCE * np.maximum(sizes, np.abs(upper))
-    return bool(np.all(above & below))
+def allowances(sizes: Floats, spreads: Floats) -> Floats:
+    """By how much rows of a chance constraint may be violated, given the spread of their data."""
+    limits = np.where(spreads > 1e-13 * sizes, _OF_SPREAD * spreads, np.inf)
+    return np.clip(limits, _ACCURACY * sizes, ROW_TOLERANCE * sizes)
+
+
+def violations(values: Floats, lower: Floats, upper: Floats, sizes: Floats) -> Floats:
+    """How far ordinary rows are from their ranges; zero within the tolerance.
+
+    It goes by a row's side, since large terms that cancel excuse nothing but rounding.
+    """
+    nearest = np.clip(values, lower, upper)
+    allowed = np.maximum(_ACCURACY * sizes, ROW_TOLERANCE * np.abs(nearest))
+    with np.errstate(invalid="ignore"):
+        return np.where(np.abs(values - nearest) <= allowed, 0.0, values - nearest)

@@ -15,6 +15,7 @@ from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.formulations.base import Lowering, all_cores
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.repair import repaired
 
 
 class Stop(Enum):
@@ -71,8 +72,10 @@ class Run:
         x = candidate.x if isinstance(candidate, Solution) else candidate
         if x is None:
             return False
-        x = x[: base.width]
-        x = np.clip(np.where(base.integer, np.round(x), x), base.lower, base.upper) + 0.0
+        x = base.snapped(x)
+        if not -math.inf < base.objective(x) < self.value:
+            return False
+        x = repaired(base, x)
         value = base.objective(x)
         if not (-math.inf < value < self.value and self.problem.holds(x)):
             return False

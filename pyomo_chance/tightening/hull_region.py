@@ -44,8 +44,8 @@ def hull_region(
     if reach.max(initial=0.0) > _FAR:
         warn(
             f"{name} needs the bound of {problem.variable_names[int(reach.argmax())]}, "
-            f"{(reach * problem.units)[reach.argmax()]:.3g}, as a coefficient, so a solver's tolerance may give a wrong "
-            "answer. Tighten that bound, or use the solver ccp."
+            f"{(reach * problem.units)[reach.argmax()]:.3g}, as a coefficient, so a solver's "
+            "tolerance may give a wrong answer. Tighten that bound, or use the solver ccp."
         )
     return region
 

@@ -66,7 +66,8 @@ def test_a_level_starts_from_the_stricter_levels_point(monkeypatch):
     starts, drive = [], module.drive
     monkeypatch.setattr(module, "drive", lambda m, run, x: starts.append(x) or drive(m, run, x))
     frontier(covering(Scenarios(range(1, 11))), "met", [0.5, 0.9, 0.7])
-    assert starts == [None, pytest.approx([9]), pytest.approx([7])]
+    assert starts[0] is None
+    assert starts[1] / starts[2] == pytest.approx([9 / 7])  # in the scaled variable
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

@@ -51,15 +51,17 @@ def compiled(term, scenario_indexed):
 def test_values_slopes_and_ranges(term, scenario_indexed):
     problem = compiled(term, scenario_indexed)
     rows = problem.chances[0].rows
-    assert rows.values(POINT)[:, 0] == pytest.approx([term(POINT.tolist(), d) - 1 for d in DATA])
+    point, unit = POINT / problem.units, problem.row_units["c"][0]
+    expected = [term(POINT.tolist(), d) - 1 for d in DATA]
+    assert unit * rows.values(point)[:, 0] == pytest.approx(expected)
     steps = 1e-6 * np.eye(2)
-    slopes = np.stack([(rows.values(POINT + h) - rows.values(POINT - h)) / 2e-6 for h in steps], -1)
-    jacobian, _ = rows.tangents(POINT, *rows.all_pairs())
+    slopes = np.stack([(rows.values(point + h) - rows.values(point - h)) / 2e-6 for h in steps], -1)
+    jacobian, _ = rows.tangents(point, *rows.all_pairs())
     assert jacobian.toarray() == pytest.approx(slopes.reshape(-1, 2), abs=1e-6)
     weights = np.arange(12.0).reshape(6, 2)
     expected = np.einsum("sr,srk->k", weights, slopes)
-    assert rows.gradient(POINT, weights) == pytest.approx(expected, abs=1e-5)
-    grid = [np.array([a, b]) for a in (0.1, 0.4, 0.95) for b in (0.1, 0.5, 0.95)]
+    assert rows.gradient(point, weights) == pytest.approx(expected, abs=1e-5)
+    grid = [[a, b] / problem.units for a in (0.1, 0.4, 0.95) for b in (0.1, 0.5, 0.95)]
     maxima = rows.maxima(problem.base.lower, problem.base.upper)
     assert all(np.all(rows.values(x) <= maxima + 1e-12) for x in grid)
 

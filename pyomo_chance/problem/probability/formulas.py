@@ -10,7 +10,7 @@ from pyomo_chance.distributions.laws import GaussianLaw, IndependentLaw
 from pyomo_chance.problem.probability.joint_normal import normal_cdf
 from pyomo_chance.problem.rows.factored import ONE
 from pyomo_chance.problem.rows.random import RandomRows
-from pyomo_chance.problem.tolerance import ROW_TOLERANCE
+from pyomo_chance.problem.tolerance import allowances
 
 
 class Estimate(NamedTuple):
@@ -43,12 +43,12 @@ def exact_probability(rows: RandomRows, x: Floats) -> Estimate | None:
     return Estimate(_product_probability(rows, marginals, x))
 
 
-def row_tolerances(rows: RandomRows, x: Floats, feature_sizes: Floats) -> Floats:
-    """By how much each row may be violated where nothing random is left in it."""
-    tolerances = np.zeros(rows.height)
-    magnitudes = rows.terms.magnitudes(rows.point(x), feature_sizes)
-    np.maximum.at(tolerances, rows.terms.row, ROW_TOLERANCE * magnitudes)
-    return tolerances
+def row_tolerances(rows: RandomRows, x: Floats, centres: Floats, widths: Floats) -> Floats:
+    """By how much each row may be violated, for features of these centres and spreads."""
+    terms, (sizes, spreads) = rows.terms, np.zeros((2, rows.height))
+    np.maximum.at(sizes, terms.row, terms.magnitudes(rows.point(x), np.abs(centres) + widths))
+    np.add.at(spreads, terms.row, np.abs(terms.coefficient) * np.append(widths, 0)[terms.feature])
+    return allowances(sizes, spreads)
 
 
 def _moments(rows: RandomRows, mean: Floats, factor: Any, x: Floats) -> tuple[Floats, Floats]:
@@ -59,8 +59,7 @@ def _moments(rows: RandomRows, mean: Floats, factor: Any, x: Floats) -> tuple[Fl
     loadings = rows.loadings(x)
     means = mean @ loadings[:-1] + loadings[-1]
     spread = (factor.T @ loadings[:-1]).T
-    feature_sizes = np.maximum(np.abs(mean), np.sqrt((factor * factor).sum(axis=1)))
-    tolerances = row_tolerances(rows, x, feature_sizes)
+    tolerances = row_tolerances(rows, x, mean, np.sqrt((factor * factor).sum(axis=1)))
     std = np.linalg.norm(spread, axis=1)
     certain = (std <= tolerances) & (means <= tolerances)
     return means[~certain], spread[~certain]
@@ -127,9 +126,11 @@ def _independent_normals(law: GaussianLaw, entries: list[int]) -> list[Any]:
 def _product_probability(rows: RandomRows, marginals: list[Any], x: Floats) -> float:
     """Each feature is confined to an interval by the rows that hold it."""
     loadings = rows.loadings(x)
-    sizes = np.array([np.abs(marginal.ppf([0.25, 0.75])).max() for marginal in marginals])
-    tolerances = row_tolerances(rows, x, sizes)
-    certain = (np.abs(loadings[:-1]).T @ sizes <= tolerances) & (loadings[-1] <= tolerances)
+    low, high = np.reshape([marginal.ppf([0.25, 0.75]) for marginal in marginals], (-1, 2)).T
+    centres, widths = (low + high) / 2, np.where(high > low, high - low, 1.0)
+    tolerances = row_tolerances(rows, x, centres, widths)
+    is_steady = np.abs(loadings[:-1]).T @ widths <= tolerances
+    certain = is_steady & (centres @ loadings[:-1] + loadings[-1] <= tolerances)
     if np.isnan(loadings).any() or np.any(~certain & ~loadings[:-1].any(axis=0)):
         return 0.0
     probability = 1.0

@@ -6,13 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, any_in_row, entry_rows, widened
+from pyomo_chance.arrays import Floats, Ints, Matrix, entry_rows, widened
 from pyomo_chance.expressions.derivatives import values_and_jacobian
 from pyomo_chance.expressions.intervals import intervals
 from pyomo_chance.expressions.tree import Node, weighted_sum
 from pyomo_chance.problem.rows.nonlinear import ExpressionRows, NonlinearRows, pattern_of
 from pyomo_chance.problem.rows.scenario import ScenarioRows
-from pyomo_chance.problem.tolerance import ROW_TOLERANCE
 
 
 class CurvedRows(ScenarioRows):
@@ -83,9 +82,8 @@ class ListedRows(CurvedRows):
         listed = tuple(self.expression(s, row) for s in scenarios for row in range(self.height))
         return ListedRows(listed, len(scenarios), self.width)
 
-    def failing(self, x: Floats) -> Mask:
-        values, sizes = self._all.values_and_sizes(x)
-        return any_in_row(~(values <= ROW_TOLERANCE * sizes).reshape(self.count, -1))
+    def sizes(self, x: Floats, scenarios: Ints, rows: Ints) -> Floats:
+        return self._all.values_and_sizes(x)[1][scenarios * self.height + rows]
 
     def maxima(self, lower: Floats, upper: Floats) -> Floats:
         ranges = intervals(self.listed, lower, upper, {})

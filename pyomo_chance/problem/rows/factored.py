@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, ranges, sums_by
 from pyomo_chance.problem.rows.scenario import AffineRows
+from pyomo_chance.problem.tolerance import term_sizes
 
 # As a feature or a column, this stands for the number one, which is kept last.
 ONE = -1
@@ -37,9 +38,9 @@ class Terms:
         return np.bincount(self._cell, weights, shape[0] * shape[1]).reshape(shape)
 
     def magnitudes(self, point: Floats, feature_sizes: Floats) -> Floats:
-        """Each term's |coefficient| * max(1, |x|), for features of these sizes."""
-        reach = np.append(np.maximum(1.0, np.abs(point)), 1.0)[self.column]
-        return np.abs(self.coefficient) * np.append(feature_sizes, 1.0)[self.feature] * reach
+        """Each term's size, for features of these sizes."""
+        coefficients = self.coefficient * np.append(feature_sizes, 1.0)[self.feature]
+        return term_sizes(coefficients, np.append(point, 1.0)[self.column])
 
     @cached_property
     def is_dense(self) -> bool:

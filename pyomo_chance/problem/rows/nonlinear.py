@@ -13,7 +13,7 @@ from pyomo_chance.errors import ChanceError
 from pyomo_chance.expressions.curvature import curvatures
 from pyomo_chance.expressions.derivatives import Tape
 from pyomo_chance.expressions.tree import Node
-from pyomo_chance.problem.tolerance import row_sizes, within
+from pyomo_chance.problem.tolerance import row_sizes, term_sizes, violations
 
 
 class NonlinearRows(ABC):
@@ -35,9 +35,13 @@ class NonlinearRows(ABC):
         """The rows and columns where the Jacobian can be nonzero."""
         return np.divmod(np.arange(len(self.lower) * width), width)
 
-    def holds(self, x: Floats) -> bool:
+    def values_and_sizes(self, x: Floats) -> tuple[Floats, Floats]:
         values, jacobian = self.evaluate(x)
-        return within(values, self.lower, self.upper, row_sizes(jacobian, 0 * self.lower, x))
+        return values, row_sizes(jacobian, 0.0, x)
+
+    def violations(self, x: Floats) -> Floats:
+        values, sizes = self.values_and_sizes(x)
+        return violations(values, self.lower, self.upper, sizes)
 
     def is_convex(self, lower: Floats, upper: Floats) -> bool:
         """Whether the set that they allow is known to be convex within the box."""
@@ -71,13 +75,9 @@ class ExpressionRows(NonlinearRows):
         for node in self.nodes:
             weights, constant = node.value if node.op == "sum" else ((1.0,), 0.0)
             terms = [values[term] for term in (node.args if node.op == "sum" else (node,))]
-            sizes.append(max(abs(constant), *np.abs(weights) * np.maximum(1.0, np.abs(terms))))
+            sizes.append(max(abs(constant), *term_sizes(weights, terms)))
         sizes = np.nan_to_num(sizes, nan=0.0, posinf=0.0).tolist()
         return np.array([values[node] for node in self.nodes], dtype=float), np.array(sizes)
-
-    def holds(self, x: Floats) -> bool:
-        values, sizes = self.values_and_sizes(x)
-        return within(values, self.lower, self.upper, sizes)
 
     def is_convex(self, lower: Floats, upper: Floats) -> bool:
         found = curvatures(self.nodes, lower, upper)

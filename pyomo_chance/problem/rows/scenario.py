@@ -4,12 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, any_in_row, entry_rows, row_maxima
-from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes
+from pyomo_chance.problem.tolerance import ROW_TOLERANCE, allowances, row_sizes
+
+_SPREAD_SCENARIOS = 200
 
 
 class ScenarioRows(ABC):
@@ -39,8 +42,28 @@ class ScenarioRows(ABC):
         """The same rows with these scenarios alone, and no other scenario's data."""
 
     @abstractmethod
+    def sizes(self, x: Floats, scenarios: Ints, rows: Ints) -> Floats:
+        """The largest term of each pair's row at x."""
+
+    def _size_ceiling(self, x: Floats) -> Any:
+        """At least each row's size, cheaply; it broadcasts against values(x)."""
+        return 1e300
+
+    @cached_property
+    def _spreads(self) -> Floats:
+        """How far each row varies over the scenarios, where the variables are near one."""
+        few = self.take(np.arange(0, self.count, 1 + self.count // _SPREAD_SCENARIOS))
+        return np.ptp(few.values(np.random.default_rng(0).uniform(0.5, 1, self.width)), axis=0)
+
     def failing(self, x: Floats) -> Mask:
         """The scenarios with a row that x violates by more than the tolerance."""
+        values = self.values(x)
+        failing = any_in_row(~(values <= ROW_TOLERANCE * self._size_ceiling(x)))
+        scenarios, rows = np.nonzero((values > 0) & ~failing[:, None])
+        if len(scenarios):
+            allowed = allowances(self.sizes(x, scenarios, rows), self._spreads[rows])
+            failing[scenarios[~(values[scenarios, rows] <= allowed)]] = True
+        return failing
 
     @property
     @abstractmethod
@@ -98,21 +121,11 @@ class AffineRows(ScenarioRows):
     def is_convex(self, lower: Floats, upper: Floats) -> bool:
         return True
 
-    @abstractmethod
-    def _size_ceiling(self, x: Floats) -> Floats:
-        """At least each row's size, cheaply; it broadcasts against values(x)."""
-
     def tangents(self, x: Floats, scenarios: Ints, rows: Ints) -> tuple[Matrix, Floats]:
         return self.select(scenarios, rows)
 
-    def failing(self, x: Floats, integer: Mask | None = None) -> Mask:
-        values = self.values(x)
-        failing = any_in_row(~(values <= ROW_TOLERANCE * self._size_ceiling(x)))
-        scenarios, rows = np.nonzero((values > 0) & ~failing[:, None])
-        if len(scenarios):
-            sizes = row_sizes(*self.select(scenarios, rows), x, integer)
-            failing[scenarios[values[scenarios, rows] > ROW_TOLERANCE * sizes]] = True
-        return failing
+    def sizes(self, x: Floats, scenarios: Ints, rows: Ints) -> Floats:
+        return row_sizes(*self.select(scenarios, rows), x)
 
     def one_row(self, row: int) -> tuple[Matrix, Floats]:
         """One row in every scenario."""

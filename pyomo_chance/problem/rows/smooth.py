@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, any_in_row, from_entries, stacked
+from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, stacked
 from pyomo_chance.expressions.curvature import curvatures
 from pyomo_chance.expressions.derivatives import Tape, finite
 from pyomo_chance.expressions.intervals import intervals, times
 from pyomo_chance.expressions.tree import Data, Node, weighted_sum, with_data
 from pyomo_chance.problem.rows.curved import CurvedRows
 from pyomo_chance.problem.rows.factored import ONE, FactoredRows, Terms
-from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes
+from pyomo_chance.problem.tolerance import term_sizes
 
 
 @dataclass(eq=False)
@@ -122,20 +122,21 @@ class SmoothRows(CurvedRows):
         data = {name: table[scenarios] for name, table in self.data.items()}
         return SmoothRows(self.terms, self.features[scenarios], self.pieces, data, self.width)
 
-    def failing(self, x: Floats) -> Mask:
-        values, point = self.values(x), self._point(x)
-        failing = any_in_row(~(values < np.inf))
-        if self.is_separable and np.isfinite(point).all():
-            return self.lifted.failing(point)
-        scenarios, rows = np.nonzero((values > 0) & ~failing[:, None])
-        sizes = row_sizes(*self.lifted.select(scenarios, rows), point)
+    def sizes(self, x: Floats, scenarios: Ints, rows: Ints) -> Floats:
+        sizes = self.lifted.sizes(
+            np.nan_to_num(self._point(x), posinf=0, neginf=0), scenarios, rows
+        )
         for term, tape in self._tapes.items():
             pairs = np.flatnonzero(rows == self.terms.row[term])
             piece = self._forward(term, x, scenarios[pairs])[tape.roots[0]]
-            own = np.abs(self._weights(term, scenarios[pairs])) * np.maximum(np.abs(piece), 1)
+            own = term_sizes(self._weights(term, scenarios[pairs]), piece)
             sizes[pairs] = np.maximum(sizes[pairs], own)
-        failing[scenarios[values[scenarios, rows] > ROW_TOLERANCE * sizes]] = True
-        return failing
+        return sizes
+
+    def _size_ceiling(self, x: Floats) -> Any:
+        point = self._point(x)
+        is_lifted = self.is_separable and np.isfinite(point).all()
+        return self.lifted._size_ceiling(point) if is_lifted else super()._size_ceiling(x)
 
     @cached_property
     def _columns(self) -> list[list[int]]:
