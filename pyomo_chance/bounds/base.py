@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from pyomo_chance.backends.base import Solution
 from pyomo_chance.backends.parallel import Workers
-from pyomo_chance.formulations.base import Lowering
+from pyomo_chance.bounds.hull_master import Master
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.needs import Need
 from pyomo_chance.problem.problem import Problem
@@ -37,9 +37,9 @@ class Bounding:
         base, workers = self.problem.base, self.workers
         return strengthened(base, chance, workers.backends, self.strengthen, workers.threads)
 
-    def lowering(self, region: Program) -> Lowering:
-        problem, workers = replace(self.problem, base=region), self.workers
-        return Lowering(problem, workers.backends, self.size_limit, workers.threads)
+    def master(self, chance: ScenarioChance, valid: Strengthened, with_objective: bool) -> Master:
+        self.require_fits(chance, chance.rows.count * valid.region.width)
+        return Master(valid, chance, self.workers, with_objective)
 
     def require_fits(self, chance: ScenarioChance, nonzeros: int) -> None:
         require_formulation_fits(chance.name, "this bound", nonzeros, self.size_limit)

@@ -21,7 +21,7 @@ def _quantile(bounding: Bounding, chance: ScenarioChance) -> None:
 
 def _lagrangian(bounding: Bounding, chance: ScenarioChance) -> None:
     valid = bounding.valid_rows(chance)
-    relaxed = hull_bound(bounding, chance, valid, bounding.report)
+    relaxed = hull_bound(bounding, chance, valid)
     if valid.region.has_integers and math.isfinite(relaxed):
         _dual(bounding, chance, valid.region, relaxed).basic()
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from pyomo_chance.bounds.base import Bounding
 from pyomo_chance.bounds.fixed_point import climb
-from pyomo_chance.bounds.primal import first_level, full_step, objective_size
-from pyomo_chance.formulations.hull import hull_nonzeros, require_hull_fits
+from pyomo_chance.bounds.primal import first_level
+from pyomo_chance.formulations.hull import hull_nonzeros
 from pyomo_chance.formulations.hull_conic import write_conic_form
+from pyomo_chance.formulations.hull_quantile import cost_unit
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.extension import Extension
-from pyomo_chance.problem.program import Program
 from pyomo_chance.tightening.hull_region import without_far_bounds
+from pyomo_chance.tightening.valid_rows import Strengthened
 
 # Each valid row is copied twice for each scenario. Beyond this size only the few strongest are.
 _MOST_STRENGTHENED = 300_000
@@ -24,12 +25,12 @@ def conic_bound(bounding: Bounding, chance: ScenarioChance) -> None:
     costly = np.flatnonzero(valid.region.cost)
     is_small = hull_nonzeros(chance, valid.region, costly) <= _MOST_STRENGTHENED
     region = valid.region if is_small else valid.light
-    require_hull_fits("this bound", chance, bounding.lowering(region), costly)
+    bounding.require_fits(chance, hull_nonzeros(chance, region, costly))
     level = first_level(bounding, chance, valid)
     for stage in [region.relaxed()] + [region] * region.has_integers:
         if math.isfinite(level):
-            size = objective_size(stage, level)
-            steps = _Steps(bounding, chance, stage, size)
+            size = max(abs(level - stage.offset), cost_unit(stage), 1e-6 * abs(level))
+            steps = _Steps(bounding, chance, replace(valid, region=stage), size)
             tolerance = (1e-5 if stage.has_integers else 2e-7) * size
             level = climb(steps.take, level, bounding.report, tolerance, tolerance / 10)
 
@@ -38,20 +39,21 @@ class _Steps:
     """Each step counts in units of the last one's rise, so that its square stays near one."""
 
     def __init__(
-        self, bounding: Bounding, chance: ScenarioChance, region: Program, size: float
+        self, bounding: Bounding, chance: ScenarioChance, valid: Strengthened, size: float
     ) -> None:
-        self._bounding, self._chance, self._region = bounding, chance, region
-        self._unit, self._least_unit = 1e-2 * size, (1e-3 if region.has_integers else 1e-4) * size
+        self._bounding, self._chance, self._valid = bounding, chance, valid
+        self._unit = 1e-2 * size
+        self._least_unit = (1e-3 if valid.region.has_integers else 1e-4) * size
 
     def take(self, level: float) -> float:
-        bounding, region = self._bounding, self._region
+        bounding, region = self._bounding, self._valid.region
         extension = Extension(region.width)
         write_conic_form(extension, self._chance, without_far_bounds(region), level, self._unit)
         program = extension.applied_to(region)
         integer = np.append(region.integer, np.zeros(program.width - region.width, bool))
         square = bounding.solve(replace(program, integer=integer), gap=1e-3).bound
         if square == -math.inf:  # the conic solver proved nothing, and an LP may
-            return full_step(bounding, self._chance, region, level)
+            return bounding.master(self._chance, self._valid, True).value_at(level)
         # The root magnifies the solver's tolerance, so that much comes off first.
         rise = self._unit * math.sqrt(max(square * (1 - 1e-6) - 1e-6, 0.0))
         self._unit = max(rise, self._least_unit) if rise else self._unit

@@ -10,17 +10,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Ints, widened
-from pyomo_chance.bounds.dual_cuts import Priced, Pricing, best_choice
-from pyomo_chance.bounds.dual_master import DualMaster
+from pyomo_chance.arrays import widened
+from pyomo_chance.bounds.dual_cuts import Pricing, knapsack_cut
+from pyomo_chance.bounds.hull_cuts import Cuts
+from pyomo_chance.bounds.hull_master import Master
 from pyomo_chance.formulations.hull_quantile import cost_unit
 from pyomo_chance.problem.box import box_maxima, propagated
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.tightening.lattice import objective_step, rounded_up
 from pyomo_chance.tightening.subproblems import Subproblems
+from pyomo_chance.tightening.valid_rows import Strengthened
 
 _MOST_ROUNDS, _MOST_LEVELS = 500, 60
-_MIXING_PERIOD = 8
 
 
 class Dual:
@@ -36,8 +37,7 @@ class Dual:
         self._subproblems, self._chance, self._report = subproblems, chance, report
         self._region = region = subproblems.region
         self.lower, self.pricing = lower, Pricing(subproblems, chance)
-        self._unit = cost_unit(region)
-        self._size = max(abs(lower - region.offset), self._unit)
+        self._size = max(abs(lower - region.offset), cost_unit(region))
         # The multipliers that mattered in the last LP, from which the next one starts.
         self.binding = np.zeros(0, np.intp), np.zeros((0, region.width))
 
@@ -83,51 +83,43 @@ class Dual:
     def _maximize(self, level: float, most_rounds: int) -> float:
         """The basic dual with c.x <= level. Returns inf if it exceeds the level, and else a level,
         as low as is known, at which it would not."""
-        master = self._master_at(level)
-        for number in range(1, most_rounds + 1):
-            solution = master.solve(level)
-            value = solution.bound
-            if solution.x is not None and value <= level + 1e-6 * self._size:
-                self.binding = master.binding(solution)
-                # Mixed multipliers can make hard subproblems, so they are tried only now and then.
-                if number % _MIXING_PERIOD == 0 or number == most_rounds:
-                    mixed_value, cuts = self._dual_function(*master.mixed(solution, self._unit))
-                    value = max(value, mixed_value)
-                    master.add(cuts)
+        master, budget = self._master_at(level), self._chance.budget
+        cuts = self.pricing.price(*self.binding)[0]
+        master.add(cuts)
+        for _ in range(most_rounds):
+            value = master.solve()  # its own cuts relax the integers, and are far cheaper to find
             if value > level + 1e-6 * self._size:
                 return math.inf
             if level == math.inf:
                 self._raise(value)
-            if solution.x is None or value == math.inf:
+            if master.point is None:
                 break
-            x, dropped = np.split(solution.x, [self._region.width])
-            cuts, is_known = self.pricing.cuts(x, dropped, 10 + 5 * len(x))
-            master.add(cuts)
-            if not master.cut_indicators(dropped) and is_known and not len(cuts.scenarios):
+            x, _, dropped = master.point
+            binding = cuts[cuts.violations(*master.point, 0.0) >= -1e-7]
+            self.binding = binding.scenarios, -binding.slopes
+            found, is_known = self.pricing.cuts(x, dropped, 10 + 5 * len(x))
+            new = Cuts.joined([cuts[:0], *found])
+            master.add(new)
+            cuts = Cuts.joined([cuts, new])
+            # With unequal probabilities, the budget's row allows more than mixtures of choices.
+            if not budget.is_equal and (cut := knapsack_cut(budget, dropped)):
+                master.lp.add_rows(np.append(np.zeros(len(x) + 1), cut[0]), -np.inf, cut[1])
+            elif is_known and not len(new):
                 return min(level, self._dearest())
         return level
 
-    def _master_at(self, level: float) -> DualMaster:
+    def _master_at(self, level: float) -> Master:
         region, pricing = self._region, self.pricing
         if math.isfinite(level):
             limit = level - region.offset
             pricing.subproblems = self._subproblems.with_rows(region.cost[None], np.array([limit]))
             for bundle in pricing.bundles:
                 bundle.restrict(region.cost, limit)
-        floor = min(self.lower, level) - self._size  # bounds the LP before it has cuts
-        master = DualMaster(region, self._chance, pricing.subproblems, floor)
-        master.add(pricing.price(*self.binding)[0].as_cuts())
+        no_m = np.full((self._chance.rows.count, self._chance.rows.height), np.inf)
+        valid = Strengthened(pricing.subproblems.region, region, no_m)
+        master = Master(valid, self._chance, self._subproblems.workers, False)
+        master.open(min(self.lower, level) - self._size)  # bounds the LP before it has cuts
         return master
-
-    def _dual_function(self, scenarios: Ints, multipliers: Floats) -> tuple[float, Priced]:
-        """(12), and the cuts from it. What the multipliers leave of the cost goes to one more copy
-        of x, over S."""
-        priced, _ = self.pricing.price(scenarios, multipliers)
-        rest = self._region.cost / self._unit - multipliers.sum(axis=0)
-        least = float(self.pricing.subproblems.of_costs(rest[None]).bounds[0])
-        total = best_choice(priced, self._chance.budget)
-        total = math.inf if math.inf in (total, least) else total + least
-        return self._region.offset + self._unit * total, priced.as_cuts()
 
     def _dearest(self) -> float:
         lines = np.vstack([bundle.in_use for bundle in self.pricing.bundles])

@@ -1,4 +1,7 @@
-"""The LPs (20) and (24) of Ahmed et al. by Benders decomposition: their masters (31) and (32)."""
+"""The LPs (20) and (24) of Ahmed et al. by Benders decomposition: their masters (31) and (32).
+
+The duals for integer x add cuts of their own to the first.
+"""
 
 import math
 from collections.abc import Callable
@@ -38,6 +41,7 @@ class Master:
         self.cost = cost if with_objective else None
         self.separator = Separator(valid.region, chance.affine, valid.big_m, self.cost)
         self.pool = self.separator.row_cuts(np.zeros(0, int), np.zeros(0, int))
+        self.point: tuple[Floats, float, Floats] | None = None  # the last solution, if any
 
     def scaled(self, level: float) -> float:
         """A level for the cuts. Those of (31) do not use it."""
@@ -53,33 +57,41 @@ class Master:
         matrix += on_columns(self.width + 1 + cuts.scenarios, on_indicator, matrix.shape[1])
         return matrix, limits
 
-    def solve(
-        self, level: float = -math.inf, report: Callable[[float], None] = lambda value: None
-    ) -> float:
-        """The LP's value, given that y is at least `level`. Each round reports a bound on it.
-
-        The cuts that bind at the end stay in `pool`, for the next level.
-        """
-        backends = self.workers.backends
-        matrix, limits = self.rows_of(self.pool, level)
-        backend = backends.open(self.program.relaxed().with_rows(matrix, -np.inf, limits))
+    def open(self, level: float = -math.inf) -> None:
+        """A new LP in which y is at least `level`, with the cuts that bound in the last one."""
+        self._level, self._cuts = level, self.pool[:0]
+        self.lp = self.workers.backends.open(self.program.relaxed())
         if math.isfinite(level):
-            backend.set_bounds(np.array([self.width]), self.scaled(level), np.inf)
-        cuts, previous, value = self.pool, np.zeros(0), -math.inf
+            self.lp.set_bounds(np.array([self.width]), self.scaled(level), np.inf)
+        self.add(self.pool)
+
+    def add(self, cuts: Cuts) -> None:
+        matrix, limits = self.rows_of(cuts, self._level)
+        self.lp.add_rows(matrix, -np.inf, limits)
+        self._cuts = Cuts.joined([self._cuts, cuts])
+
+    def solve(self, report: Callable[[float], None] = lambda value: None) -> float:
+        """The open LP's value, with all Benders cuts. Each round reports a bound on it."""
+        previous, value, level = np.zeros(0), -math.inf, self.scaled(self._level)
         for _ in range(_MOST_ROUNDS):
-            solution = backend.solve()
-            backends.clock.check()
+            solution = self.lp.solve()
+            self.lp.clock.check()
             value = max(value, self.offset + self.unit * solution.bound)
             report(value)
             if solution.x is None:
+                self.point = None
                 break
-            point = self.split(solution.x)
-            slack = -cuts.violations(*point, self.scaled(level))
-            self.pool = cuts[slack <= 1e-3]
-            new, _ = self.separator.cuts(point, self.scaled(level), self.workers)
+            self.point = self.split(solution.x)
+            self.pool = self._cuts[self._cuts.violations(*self.point, level) >= -1e-3]
+            new, _ = self.separator.cuts(self.point, level, self.workers)
             if not len(new) or np.array_equal(previous, solution.x):
                 break
-            previous, cuts = solution.x, Cuts.joined([cuts, new])
-            matrix, limits = self.rows_of(new, level)
-            backend.add_rows(matrix, -np.inf, limits)
+            previous = solution.x
+            self.add(new)
         return value
+
+    def value_at(
+        self, level: float = -math.inf, report: Callable[[float], None] = lambda value: None
+    ) -> float:
+        self.open(level)
+        return self.solve(report)

@@ -19,7 +19,7 @@ from pyomo_chance import (
     Scenarios,
     objective_bound,
 )
-from pyomo_chance.bounds import hull_cuts, primal
+from pyomo_chance.bounds import hull_cuts
 from pyomo_chance.tightening import subproblems
 
 METHODS = [
@@ -78,11 +78,9 @@ def test_bounds_are_valid_and_in_the_order_of_the_paper(seed):
         assert bound["quantile"] == near(definitions.quantile(instance))
 
 
-@pytest.mark.parametrize("route", ["in full", "by the compiled loops", "by a back end"])
+@pytest.mark.parametrize("route", ["by the compiled loops", "by a back end"])
 @pytest.mark.parametrize("seed", range(5))
 def test_continuous_duals_match_their_definitions(seed, route, monkeypatch):
-    if route != "in full":
-        monkeypatch.setattr(primal, "_SMALL", 0)
     monkeypatch.setattr(hull_cuts, "FEW_LPS", 0 if route == "by the compiled loops" else np.inf)
     instance = Instance.random(seed, integer=False, scenarios=10)
     instance = replace(instance, probabilities=np.full(10, 0.1), b=instance.b + 1, risk=0.3)

@@ -70,7 +70,7 @@ def _branch_and_cut(run: Run, chance: ScenarioChance) -> Stop:
         if with_objective:
             lowest = climb_by_cuts(master, lowest, report, run.cutoff, tolerance=1e-5)
         else:
-            lowest = max(lowest, master.solve(report=report))
+            lowest = max(lowest, master.value_at(report=report))
         run.log("root", cuts=len(master.pool))
     if not run.is_closed and lowest < math.inf:
         solution = search_tree(run, master, valid, chance, lowest, _start(run, master, chance))
