@@ -1,7 +1,7 @@
 """Both routes of the exact method against enumeration."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pytest
@@ -22,13 +22,7 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Cone, Program
 from pyomo_chance.problem.rows.scenario import StackedRows
 from pyomo_chance.run.state import Stop
-from pyomo_chance.tightening.big_m import derive_big_m
-from pyomo_chance.tightening.with_incumbent import (
-    ObjectiveCut,
-    must_fail,
-    scenario_bounds,
-    tightenings,
-)
+from pyomo_chance.tightening.with_incumbent import ObjectiveCut, tightened
 
 GAP = 1e-5
 
@@ -74,7 +68,7 @@ def test_random_models_match_enumeration(route, chosen):
 
 
 def test_tightening_keeps_every_point_as_good_as_the_incumbent():
-    narrowed = fixed = 0
+    narrowed = 0
     for seed in range(80, 112):
         case, points = Case.random(seed), points_of(seed)
         if not len(points):
@@ -84,21 +78,13 @@ def test_tightening_keeps_every_point_as_good_as_the_incumbent():
         good = points[values <= incumbent @ case.cost]
         problem = case.problem(*scales(seed))
         cut = ObjectiveCut.at(problem.base, incumbent)
-        *_, tightened = tightenings(
-            problem, cut, Backends(), partial(derive_big_m, strengthen=True)
-        )
-        narrowed += np.any(tightened.base.upper < case.upper)
-        for chance, big_m in zip(problem.chances, tightened.big_ms):
-            doomed = np.zeros(chance.rows.count, bool)
-            if cut is not None:
-                doomed = must_fail(scenario_bounds(problem.base, chance, cut, Backends()), cut)
-            fixed += doomed.sum()
+        tight = tightened(problem, cut, Backends(), strengthen=True)
+        narrowed += np.any(tight.base.upper < case.upper)
+        for chance, big_m in zip(problem.chances, tight.big_ms):
             for x in good[:10]:
-                assert tightened.base.holds(np.where(case.integer, x.round(), x))
+                assert tight.base.holds(np.where(case.integer, x.round(), x))
                 assert np.all(chance.rows.values(x) <= big_m.values + 1e-6 * big_m.sizes)
-                assert np.all(chance.rows.values(x)[doomed].max(axis=1) > 0)
     assert narrowed > 5
-    assert fixed > 10
 
 
 @pytest.mark.parametrize("radius", [1e9, np.inf])

@@ -8,7 +8,6 @@ dropped. The same split repairs what a binary's tolerance lets through. Most pro
 import heapq
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
@@ -22,17 +21,13 @@ from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.tolerance import row_sizes
 from pyomo_chance.run.state import Run, Stop
-from pyomo_chance.tightening.big_m import HUGE, BigM, derive_big_m, maxima_over
+from pyomo_chance.tightening.big_m import HUGE, BigM
 from pyomo_chance.tightening.with_incumbent import (
     ObjectiveCut,
     Tightened,
-    must_fail,
-    scenario_bounds,
-    tightenings,
+    tightened,
 )
 
-# With so few scenarios, splitting on is cheaper than asking the others for an M each time.
-_FEW_TO_SPLIT = 40
 # An unbounded relaxation is solved within this distance of the origin, to see where it heads.
 _FAR = 1e5
 
@@ -61,8 +56,7 @@ def solve_mip(run: Run, hurry: bool = False) -> Stop:
     """In a hurry, it does not strengthen M."""
     if not _fits(run):
         return Stop.FINISHED
-    certain = _certain_failures(run)
-    parts = [_Part(run.bound, 0, dropped=certain)]
+    parts = [_Part(run.bound, 0)]
     settled = math.inf  # the least bound of the parts that are done with
     while parts and not run.is_closed:
         part = heapq.heappop(parts)
@@ -99,31 +93,12 @@ def _fits(run: Run) -> bool:
     return bool(nonzeros <= run.options["size_limit"])
 
 
-def _certain_failures(run: Run) -> tuple[Pair, ...]:
-    """Also raises the bound to the quantile of the scenarios' own bounds."""
-    base = run.problem.base
-    cut = ObjectiveCut.at(base, run.x)
-    if cut is None:
-        return ()
-    pairs = []
-    with run.for_at_most(run.clock.remaining / 4):
-        for k, chance in enumerate(run.problem.chances):
-            bounds = scenario_bounds(base, chance, cut, run.backends)
-            run.raise_bound(min(float(chance.budget.quantile(bounds)), run.value))
-            pairs += [(k, int(scenario)) for scenario in np.flatnonzero(must_fail(bounds, cut))]
-    run.log("quantile", fixed=len(pairs))
-    return tuple(pairs)
-
-
 def tighten(run: Run, problem: Problem, hurry: bool = False) -> Tightened:
-    """As far as it pays, or as a share of the time limit allows."""
-    cut, found = ObjectiveCut.at(problem.base, run.x), []
-    strong = partial(derive_big_m, strengthen=True, threads=run.threads)
+    """With M strengthened, if a share of the time limit allows that."""
+    cut = ObjectiveCut.at(problem.base, run.x)
     with run.for_at_most(0.0 if hurry else run.clock.remaining / 3):
-        for tightened in tightenings(problem, cut, run.backends, strong):
-            found = [tightened]
-    weak = partial(strong, strengthen=False)
-    return found[0] if found else next(tightenings(problem, cut, run.backends, weak))
+        return tightened(problem, cut, run.backends, True, run.threads)
+    return tightened(problem, cut, run.backends, False, run.threads)
 
 
 def _model(run: Run, part: _Part, hurry: bool) -> _Model:
@@ -134,14 +109,9 @@ def _model(run: Run, part: _Part, hurry: bool) -> _Model:
             rows = chance.affine.take(scenarios)
             matrix, constants = rows.select(*rows.all_pairs())
             base = base.with_rows(matrix, -np.inf, -constants)
-    problem = replace(problem, base=base)
-    if part.rank and sum(chance.rows.count for chance in problem.chances) <= _FEW_TO_SPLIT:
-        cut = ObjectiveCut.at(base, run.x)
-        tightened = next(tightenings(problem, cut, run.backends, maxima_over))
-    else:
-        tightened = tighten(run, problem, hurry)
-    program, indicators, incomplete = tightened.base, [], []
-    for k, (chance, big_m) in enumerate(zip(problem.chances, tightened.big_ms)):
+    tight = tighten(run, replace(problem, base=base), hurry)
+    program, indicators, incomplete = tight.base, [], []
+    for k, (chance, big_m) in enumerate(zip(problem.chances, tight.big_ms)):
         kept, dropped = _of_chance(part.kept, k), _of_chance(part.dropped, k)
         big_m.implied[kept] = big_m.implied[dropped] = True
         untrusted = _untrusted(big_m, chance, run.x)
