@@ -78,3 +78,13 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     """The concatenation of range(start, start + count) over all pairs."""
     offsets = np.cumsum(counts) - counts
     return np.arange(counts.sum()) + np.repeat(starts - offsets, counts)
+
+
+def scaled_rows(matrix: Matrix, scales: Floats) -> Matrix:
+    data = matrix.data * np.repeat(scales, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def scaled_columns(matrix: Matrix, scales: Floats) -> Matrix:
+    data = matrix.data * scales[matrix.indices]
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -11,17 +11,26 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Matrix, entry_rows, filled, stacked, widened
+from pyomo_chance.arrays import (
+    Floats,
+    Ints,
+    Matrix,
+    entry_rows,
+    filled,
+    scaled_rows,
+    stacked,
+    widened,
+)
 from pyomo_chance.clock import Clock
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.nonlinear import NonlinearRows
-from pyomo_chance.problem.scaling import objective_scale, rescaled, row_scales, scaled_rows
+from pyomo_chance.problem.scaling import objective_scale, rescaled, row_scales
 
 
 class Status(Enum):
     OPTIMAL = "optimal"  # to the requested gap, with a valid bound
-    LOCAL = "local"  # a stationary or inexact point, with no bound
+    LOCAL = "local"  # a stationary or inexact point, with a weaker bound or none
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"  # from `solve`, this also means feasible
     DIVERGED = "diverged"  # a local solver's sign of unboundedness, which proves nothing
@@ -38,6 +47,7 @@ class Solution:
     # The objective's rate of change with each linear row's binding side: <= 0 at an upper one.
     duals: Floats | None = None
     nonlinear_duals: Floats | None = None  # likewise, from a local NLP solver
+    cone_duals: Floats | None = None  # one for each row of each cone, within that cone
 
 
 class Backend(ABC):
@@ -47,6 +57,8 @@ class Backend(ABC):
     name: str
     # If set, a local solver takes only this many steps, and its point need not be feasible.
     steps: int | None = None
+    # Checks a claim on a program, given the gap, and returns what stands of it.
+    referee: Callable[[Program, Solution, float], Solution] | None = None
 
     def __init__(self, program: Program, options: Mapping[str, Any], clock: Clock) -> None:
         self.options = options
@@ -79,24 +91,45 @@ class Backend(ABC):
             self._settled, self._new_rows = replace(self._settled, matrix=matrix), []
         return self._settled
 
-    def solve(self, start: Floats | None = None, gap: float = 1e-9) -> Solution:
-        """`start` is a hint; `gap` is the relative gap at which a search may stop."""
+    def solve(
+        self, start: Floats | None = None, gap: float = 1e-9, proves: bool = True
+    ) -> Solution:
+        """`start` is a hint; `gap` is the relative gap at which a search may stop.
+
+        A verdict is always checked. So is the bound, or without `proves` there is none.
+        """
+        raw = self._raw(start, gap)
+        if not proves and raw.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+            raw = replace(raw, bound=-math.inf)
+        elif self.referee is not None:
+            raw = self.referee(self._program, raw, gap)
+        return self._in_callers_units(raw)
+
+    def claim(self, start: Floats | None = None, gap: float = 1e-9) -> Solution:
+        """The library's word, unchecked. With INFEASIBLE, any duals are a ray that may prove it."""
+        return self._in_callers_units(self._raw(start, gap))
+
+    def _raw(self, start: Floats | None, gap: float) -> Solution:
         if self.clock.expired:
             return Solution(Status.STOPPED)
-        program = self._settled
-        if np.any(program.lower > program.upper) or np.any(program.row_lower > program.row_upper):
-            return Solution(Status.INFEASIBLE, bound=math.inf)
+        if self._settled.has_crossed_bounds:
+            return Solution(Status.INFEASIBLE)
         raw = self._solve(start, gap) if self.width else self._solve_without_columns()
         self._edits = set()
-        if raw.status is Status.UNBOUNDED:  # solvers say so without having found a point
-            found = type(self)(self._program.with_cost(0.0), self.options, self.clock).solve()
-            return Solution(raw.status) if found.x is not None else found
-        if raw.status is Status.INFEASIBLE:
-            return Solution(raw.status, bound=math.inf)
-        duals = None if raw.duals is None else raw.duals * self._row_scales / self._cost_scale
+        return raw
+
+    def _in_callers_units(self, raw: Solution) -> Solution:
+        def priced(duals: Floats | None, scales: Any = 1.0) -> Floats | None:
+            return None if duals is None else duals * scales / self._cost_scale
+
         value, bound = raw.value / self._cost_scale, raw.bound / self._cost_scale
-        curved = None if raw.nonlinear_duals is None else raw.nonlinear_duals / self._cost_scale
-        return Solution(raw.status, raw.x, value, min(bound, value), duals, curved)
+        bound = math.inf if raw.status is Status.INFEASIBLE else min(bound, value)
+        duals = (
+            priced(raw.duals, self._row_scales),
+            priced(raw.nonlinear_duals),
+            priced(raw.cone_duals),
+        )
+        return Solution(raw.status, raw.x, value, bound, *duals)
 
     def _solve_without_columns(self) -> Solution:
         program, x = self._program, np.zeros(0)

@@ -10,16 +10,20 @@ from scipy import sparse
 from pyomo_chance.arrays import Floats, stacked
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.backends.interior import WithoutFarBounds
+from pyomo_chance.problem.cone import Cone
 from pyomo_chance.problem.program import Program
 
 _STATUS = {
     "Solved": Status.OPTIMAL,
-    "AlmostSolved": Status.LOCAL,
     "PrimalInfeasible": Status.INFEASIBLE,
+    "AlmostPrimalInfeasible": Status.INFEASIBLE,
     "DualInfeasible": Status.UNBOUNDED,
+    "AlmostDualInfeasible": Status.UNBOUNDED,
     "MaxTime": Status.STOPPED,
     "CallbackTerminated": Status.STOPPED,
 }
+# With any other status, its last point is of use if no residual is larger.
+_NEARLY = 1e-5
 
 
 class Clarabel(WithoutFarBounds):
@@ -34,14 +38,22 @@ class Clarabel(WithoutFarBounds):
         clock = self.clock
         self._solver.set_termination_callback(lambda info: clock.expired)
         result = self._solver.solve()
-        status = _STATUS.get(str(result.status), Status.FAILED)
-        if status not in (Status.OPTIMAL, Status.LOCAL):
+        status = _STATUS.get(str(result.status), Status.LOCAL)
+        if status in (Status.STOPPED, Status.UNBOUNDED):
             return Solution(status)
-        duals = np.zeros(self.height + self.width)
-        np.add.at(duals, self._sources, -self._signs * np.array(result.z)[: len(self._sources)])
+        z, duals = np.array(result.z), np.zeros(self.height + self.width)
+        np.add.at(duals, self._sources, -self._signs * z[: len(self._sources)])
+        prices = {
+            "duals": duals[: self.height],
+            "cone_duals": z[len(self._sources) :] * self._scales,
+        }
+        if status is Status.INFEASIBLE:
+            return Solution(status, **prices)
+        x = np.array(result.x)
+        if not np.isfinite(x).all() or (status is Status.LOCAL and result.r_prim > _NEARLY):
+            return Solution(Status.FAILED)
         bound = result.obj_val_dual + program.offset if status is Status.OPTIMAL else -math.inf
-        value = result.obj_val + program.offset
-        return Solution(status, np.array(result.x), value, bound, duals[: self.height])
+        return Solution(status, x, program.objective(x), bound, **prices)
 
     def _set_up(self, program: Program) -> None:
         width = self.width
@@ -56,11 +68,12 @@ class Clarabel(WithoutFarBounds):
         blocks = [sparse.diags_array(self._signs) @ linear] if len(self._sources) else []
         sides = [upper[equal], upper[above], -lower[below]]
         cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below))]
-        for cone in program.cones:
-            scale = 1 / (np.abs(cone.matrix.data).max(initial=0.0) or 1.0)
-            blocks.append(-scale * cone.matrix)
-            sides.append(scale * cone.constant)
-            cones.append(clarabel.SecondOrderConeT(len(cone.constant)))
+        conic = Cone.joined(program.cones, width)
+        self._scales = conic.scales
+        conic = conic.scaled(self._scales)
+        blocks.append(-conic.matrix)
+        sides.append(conic.constant)
+        cones += map(clarabel.SecondOrderConeT, conic.lengths.tolist())
         hessian = sparse.csr_array((width, width)) if program.hessian is None else program.hessian
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = False  # presolve forbids updates

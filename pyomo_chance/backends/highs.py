@@ -130,6 +130,8 @@ class Highs(Backend):
         return _STATUS.get(status, Status.FAILED)
 
     def _lp_solution(self, status: Status) -> Solution:
+        if status is Status.INFEASIBLE and self._highs.getDualRayExist()[1]:
+            return Solution(status, duals=np.array(self._highs.getDualRay()[2]))
         if status not in (Status.OPTIMAL, Status.LOCAL):
             return Solution(status)
         solution, value = self._highs.getSolution(), self._highs.getObjectiveValue()

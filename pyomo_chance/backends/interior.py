@@ -1,4 +1,4 @@
-"""An interior-point method loses its digits on bounds that stand for "no bound"."""
+"""An interior-point method loses its digits on bounds and sides that stand for "no limit"."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -18,20 +18,22 @@ class WithoutFarBounds(Backend):
     _needs_far_bounds = False
 
     def _solve(self, start: Floats | None, gap: float) -> Solution:
-        program = self._program
-        far_below, far_above = program.lower < -_FAR, program.upper > _FAR
-        is_finite = np.isfinite(np.append(program.lower[far_below], program.upper[far_above]))
-        if self._needs_far_bounds or not is_finite.any():
+        program, width = self._program, self.width
+        lower = np.append(program.lower, program.row_lower)
+        upper = np.append(program.upper, program.row_upper)
+        below, above = lower < -_FAR, upper > _FAR
+        if self._needs_far_bounds or not np.isfinite(np.append(lower[below], upper[above])).any():
             return self._attempt(program, start, gap)
-        lower = np.where(far_below, -np.inf, program.lower)
-        upper = np.where(far_above, np.inf, program.upper)
-        solution = self._attempt(replace(program, lower=lower, upper=upper), start, gap)
-        x = solution.x
-        if solution.status in (Status.INFEASIBLE, Status.STOPPED) or (
-            x is not None
-            and not np.any((far_below & (x < program.lower)) | (far_above & (x > program.upper)))
-        ):
+        low, high = np.where(below, -np.inf, lower), np.where(above, np.inf, upper)
+        near = replace(program, lower=low[:width], upper=high[:width])
+        near = replace(near, row_lower=low[width:], row_upper=high[width:])
+        solution = self._attempt(near, start, gap)
+        if solution.status in (Status.INFEASIBLE, Status.STOPPED):
             return solution
+        if solution.x is not None:
+            values = np.append(solution.x, program.matrix @ solution.x)
+            if not np.any((below & (values < lower)) | (above & (values > upper))):
+                return solution
         self._needs_far_bounds = True
         self._edits.add("structure")
         return self._attempt(program, start, gap)

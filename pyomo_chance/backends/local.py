@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Ints, Matrix, entry_rows, row_maxima, stacked
+from pyomo_chance.arrays import Floats, Ints, Matrix, entry_rows, row_maxima, scaled_rows, stacked
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.backends.interior import WithoutFarBounds
 from pyomo_chance.problem.program import Cone, Program
-from pyomo_chance.problem.rows.nonlinear import FunctionRows, NonlinearRows
-from pyomo_chance.problem.scaling import scaled_rows
 
 # A point counts as feasible here if no scaled row is violated by more.
 _FEASIBLE = 1e-7
@@ -29,7 +27,7 @@ class Functions:
 
     def __init__(self, program: Program, start: Floats) -> None:
         self.program = program
-        self._blocks = [*program.nonlinear, *map(_cone_row, program.cones)]
+        self._blocks = [*program.nonlinear, *map(Cone.as_rows, program.cones)]
         lower = np.concatenate([program.row_lower, *(block.lower for block in self._blocks)])
         upper = np.concatenate([program.row_upper, *(block.upper for block in self._blocks)])
         values, jacobian = self._unscaled(start)
@@ -97,15 +95,6 @@ class Functions:
             cells.append((first + rows) * width + columns)
             first += len(block.lower)
         return np.divmod(np.unique(np.concatenate(cells)), width)
-
-
-def _cone_row(cone: Cone) -> NonlinearRows:
-    def function(x: Floats) -> tuple[Any, Any]:
-        v = cone.matrix @ x[: cone.matrix.shape[1]] + cone.constant
-        norm = np.linalg.norm(v[1:])
-        return norm - v[0], np.append(-1.0, v[1:] / (norm or 1.0)) @ cone.matrix
-
-    return FunctionRows(function, np.full(1, -np.inf), np.zeros(1))
 
 
 class LocalSolver(WithoutFarBounds):

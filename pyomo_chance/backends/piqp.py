@@ -29,7 +29,7 @@ class Piqp(WithoutFarBounds):
         if found is None:
             found = self._interior_point(program)
             if found is None:  # PIQP often runs on where Clarabel proves infeasibility
-                return Clarabel(program, {}, self.clock).solve()
+                return Clarabel(program, {}, self.clock).claim()
             if program.hessian is not None:
                 self._active = self._active or ActiveSet(program.hessian)
                 self._active.guess_from(program, *found)

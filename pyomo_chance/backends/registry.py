@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from functools import cache
 
 from pyomo_chance.backends.base import Backend
-from pyomo_chance.backends.config import PYOMO_PREFIX, Config, load_config
+from pyomo_chance.backends.config import PYOMO_PREFIX, Choice, Config, load_config
+from pyomo_chance.backends.referee import Referee
 from pyomo_chance.clock import Clock
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.problem.program import Program
@@ -40,28 +41,36 @@ class Backends:
     config: Config = field(default_factory=load_config)
     clock: Clock = field(default_factory=Clock)
     threads: int | None = None  # for each solver; None leaves the count to it
+    # A sentence on each kind of claim that could not be confirmed.
+    troubles: list[str] = field(default_factory=list)
 
     def open(self, program: Program, kind: str | None = None) -> Backend:
         """A live solver for the program, from its own class's list or from that of `kind`."""
         kind = kind or class_of(program)
         for choice in self.config[kind]:
-            if not is_installed(choice.name):
-                continue
-            if choice.name in _LIBRARIES:
-                module = importlib.import_module(f"pyomo_chance.backends.{choice.name}")
-                options = dict(choice.options)
-                if choice.name == "highs" and program.has_integers:  # its simplex method is serial
-                    options.setdefault("threads", self.threads or 0)
-                return getattr(module, choice.name.title())(program, options, self.clock)
-            from pyomo_chance.backends.pyomo_solver import PyomoSolver
-
-            options = {"solver": choice.name.removeprefix(PYOMO_PREFIX), "options": choice.options}
-            return PyomoSolver(program, options, self.clock)
+            if is_installed(choice.name):
+                backend = self.make(choice, program)
+                if kind != "NLP" or choice.name not in ("ipopt", "slsqp"):  # these claim nothing
+                    backend.referee = Referee(self, choice.name)
+                return backend
         names = ", ".join(choice.name for choice in self.config[kind])
         raise ChanceError(
             f"None of the back ends that solvers.yml lists for {kind} is installed: {names}. "
             "Install one, or list another."
         )
+
+    def make(self, choice: Choice, program: Program) -> Backend:
+        """One whose claims are not checked."""
+        if choice.name not in _LIBRARIES:
+            from pyomo_chance.backends.pyomo_solver import PyomoSolver
+
+            named = {"solver": choice.name.removeprefix(PYOMO_PREFIX), "options": choice.options}
+            return PyomoSolver(program, named, self.clock)
+        module = importlib.import_module(f"pyomo_chance.backends.{choice.name}")
+        options = dict(choice.options)
+        if choice.name == "highs" and program.has_integers:  # its simplex method is serial
+            options.setdefault("threads", self.threads or 0)
+        return getattr(module, choice.name.title())(program, options, self.clock)
 
 
 @cache

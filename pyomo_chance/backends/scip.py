@@ -111,8 +111,9 @@ class Scip(Backend):
         ]
         self._helpers: list[tuple[Any, Any]] = []  # a variable, and its value as a function of x
         self._add_rows(self._linear(program.matrix), program.row_lower, program.row_upper)
-        for cone in program.cones:
-            self._add_cone(cone)
+        for cones in program.cones:
+            for cone in cones.scaled(cones.scales).each():
+                self._add_cone(cone)
         for rows in program.nonlinear:
             self._add_rows(self._translate(rows.expressions), rows.lower, rows.upper)
         self._epigraph = self._add_epigraph()
@@ -137,8 +138,7 @@ class Scip(Backend):
                 self._model.addCons(pyscipopt.ExprCons(body, lhs=low, rhs=high))
 
     def _add_cone(self, cone: Cone) -> None:
-        scale = 1 / (np.abs(cone.matrix.data).max(initial=0.0) or 1.0)
-        matrix, constant = cone.matrix * scale, cone.constant * scale
+        matrix, constant = cone.matrix, cone.constant
         parts = []
         for k, body in enumerate(self._linear(matrix)):
             parts.append(self._model.addVar(lb=None if k else 0.0))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Matrix, row_maxima, stacked, widened
+from pyomo_chance.arrays import Floats, Ints, Matrix, row_maxima, scaled_rows, stacked, widened
 from pyomo_chance.backends.parallel import Workers, chunks
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.kernels.batch import Batch
@@ -20,7 +20,6 @@ from pyomo_chance.kernels.packing import row_scales
 from pyomo_chance.problem.box import one_sided
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.scenario import AffineRows
-from pyomo_chance.problem.scaling import scaled_rows
 from pyomo_chance.tightening.hull_region import without_far_bounds
 from pyomo_chance.tightening.subproblems import FEW_LPS, fits_batch, in_tiny_lps
 

@@ -6,7 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, entry_rows, from_entries, stacked
+from pyomo_chance.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Matrix,
+    entry_rows,
+    from_entries,
+    scaled_columns,
+    scaled_rows,
+    stacked,
+)
 from pyomo_chance.compiler.data_sizes import Draws, typical
 from pyomo_chance.compiler.magnitudes import Evidence, Trust, largest, logs
 from pyomo_chance.expressions.magnitudes import Growth, Rescaler, growths, log2
@@ -15,12 +25,7 @@ from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.factored import ONE
 from pyomo_chance.problem.rows.nonlinear import ExpressionRows, NonlinearRows
 from pyomo_chance.problem.rows.random import RandomRows
-from pyomo_chance.problem.scaling import (
-    middle_scale,
-    rescaled,
-    scaled_columns,
-    scaled_rows,
-)
+from pyomo_chance.problem.scaling import middle_scale, rescaled
 
 # Some methods compare the rows of a joint constraint. So rows within this many doublings of each
 # other share a unit, and keep the proportions that the user gave them.

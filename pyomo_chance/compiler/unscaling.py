@@ -4,10 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Matrix, entry_rows, row_maxima
+from pyomo_chance.arrays import Floats, Matrix, entry_rows, row_maxima, scaled_columns, scaled_rows
 from pyomo_chance.problem.extension import Extension, Rows
-from pyomo_chance.problem.program import Cone
-from pyomo_chance.problem.scaling import scaled_columns, scaled_rows
 
 # A solver's tolerances are near 1e-7, so it cannot tell numbers apart that differ by more.
 _RESOLVED = 1e7
@@ -26,10 +24,11 @@ def in_user_units(extension: Extension, units: Floats) -> Extension:
         scales = np.exp2(np.ceil(np.log2(np.maximum(lift, 1.0))))
         matrix = scaled_rows(scaled_columns(group.matrix, factors), scales)
         rows[name] = Rows(matrix, group.lower * scales, group.upper * scales)
-    cones = []
-    for cone in extension.cones:  # a solver's tolerance applies to squares, so stay well above it
-        scale = 10 / (np.abs(cone.matrix.data).max(initial=0.0) or 1.0)
-        cones.append(Cone(scaled_columns(cone.matrix, scale * factors), scale * cone.constant))
+    cones = [  # a solver's tolerance applies to squares, so they stay well above it
+        replace(cone, matrix=scaled_columns(cone.matrix, factors))
+        for group in extension.cones
+        for cone in group.scaled(10 * group.scales).each()
+    ]
     return replace(extension, rows=rows, cones=cones)
 
 
@@ -37,7 +36,8 @@ def unresolved_row(extension: Extension, units: Floats) -> tuple[str, int, float
     """The component whose numbers span most, a column of it, and the span, if that is too much."""
     factors = np.append(1 / units, np.ones(extension.width - len(units)))
     matrices = {f"{name}[{{}}]": group.matrix for name, group in extension.rows.items()}
-    matrices |= {f"cone_{k}": cone.matrix for k, cone in enumerate(extension.cones)}
+    cones = (cone for group in extension.cones for cone in group.each())
+    matrices |= {f"cone_{k}": cone.matrix for k, cone in enumerate(cones)}
     worst = None
     for name, matrix in matrices.items():
         spans = np.maximum(factors, 1 / factors)[matrix.indices] * _matters(matrix)

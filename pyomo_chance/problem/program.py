@@ -9,21 +9,9 @@ from pyomo_chance.arrays import Floats, Mask, Matrix, filled, stacked, widened
 from pyomo_chance.expressions.curvature import curvatures
 from pyomo_chance.expressions.derivatives import tape_of
 from pyomo_chance.expressions.tree import Node
+from pyomo_chance.problem.cone import Cone
 from pyomo_chance.problem.rows.nonlinear import NonlinearRows
-from pyomo_chance.problem.tolerance import ROW_TOLERANCE, row_sizes, violations
-
-
-@dataclass(frozen=True)
-class Cone:
-    """v[0] >= norm(v[1:]), for v = matrix @ x + constant."""
-
-    matrix: Matrix
-    constant: Floats
-
-    def holds(self, x: Floats) -> bool:
-        v = self.matrix @ x[: self.matrix.shape[1]] + self.constant
-        size = row_sizes(self.matrix, self.constant, x).max()
-        return bool(np.linalg.norm(v[1:]) - v[0] <= ROW_TOLERANCE * size)
+from pyomo_chance.problem.tolerance import row_sizes, violations
 
 
 @dataclass(frozen=True)
@@ -69,6 +57,10 @@ class Program:
     @property
     def is_linear(self) -> bool:
         return self.hessian is None and not self.cones and not self.is_nonlinear
+
+    @property
+    def has_crossed_bounds(self) -> bool:
+        return bool((self.lower > self.upper).any() or (self.row_lower > self.row_upper).any())
 
     @property
     def cost_sizes(self) -> Floats:
@@ -147,6 +139,12 @@ class Program:
     def relaxed(self) -> "Program":
         return replace(self, integer=np.zeros(self.width, bool))
 
+    def with_integers_at(self, x: Floats) -> "Program":
+        """The continuous program that is left."""
+        x = self.snapped(x)
+        lower, upper = (np.where(self.integer, x, ends) for ends in (self.lower, self.upper))
+        return replace(self.relaxed(), lower=lower, upper=upper)
+
     def polyhedron(self) -> "Program":
         """The bounds and linear rows alone, with no objective: a relaxation for cheap LPs."""
         return replace(self.with_cost(0.0).relaxed(), cones=(), nonlinear=())
@@ -159,7 +157,7 @@ class Program:
             upper=np.where(np.isinf(self.upper), 1.0, 0.0),
             row_lower=np.where(np.isinf(self.row_lower), -np.inf, 0.0),
             row_upper=np.where(np.isinf(self.row_upper), np.inf, 0.0),
-            cones=tuple(Cone(cone.matrix, 0 * cone.constant) for cone in self.cones),
+            cones=tuple(replace(cone, constant=0 * cone.constant) for cone in self.cones),
         )
 
     def with_columns(

@@ -6,34 +6,37 @@ from pyomo_chance.arrays import Floats, stacked
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.tolerance import row_sizes
 
-_STEPS = 6
-_HAIR = 1e-5  # of a row's size
+_STEPS = 8
+_HAIR, _ROUNDING = 1e-5, 1e-14  # of a row's size
 
 
-def repaired(program: Program, x: Floats) -> Floats:
-    """By shortest steps onto the violated rows, holding the equalities. x itself if it is far."""
-    if not program.violations(x).any():
-        return x
-    from scipy.sparse.linalg import lsqr
+def repaired(program: Program, x: Floats, exactly: bool = False) -> Floats:
+    """By shortest steps onto the violated rows, holding the equalities. A far point stays.
 
-    lower = np.concatenate([program.row_lower, *(rows.lower for rows in program.nonlinear)])
-    upper = np.concatenate([program.row_upper, *(rows.upper for rows in program.nonlinear)])
+    It ends once the point passes the check, or if `exactly` once only rounding is left.
+    """
+    blocks = [*program.nonlinear, *(cone.as_rows() for cone in program.cones)]
+    lower = np.concatenate([program.row_lower, *(rows.lower for rows in blocks)])
+    upper = np.concatenate([program.row_upper, *(rows.upper for rows in blocks)])
     held, moving = lower == upper, ~program.integer
     for step in range(_STEPS):
-        violations = program.violations(x)
-        if not violations.any():
+        if not exactly and program.holds(x):
             break
-        parts = [rows.evaluate(x) for rows in program.nonlinear]
-        values = np.concatenate([program.matrix @ x, *(values for values, _ in parts)])
-        slopes = stacked([program.matrix, *(jacobian for _, jacobian in parts)], len(x))
-        if not np.all(np.abs(violations) <= _HAIR * row_sizes(slopes, 0.0, x)):
+        parts = [(program.matrix @ x, program.matrix), *(rows.evaluate(x) for rows in blocks)]
+        values = np.concatenate([values for values, _ in parts])
+        slopes = stacked([jacobian for _, jacobian in parts], len(x))
+        misses, sizes = np.clip(values, lower, upper) - values, row_sizes(slopes, 0.0, x)
+        missed = np.abs(misses) > _ROUNDING * sizes
+        if not (missed.any() and np.all(np.abs(misses) <= _HAIR * sizes)):
             break
-        held |= violations != 0
+        from scipy.sparse.linalg import lsqr
+
+        # A row that was mended is held, but may turn out to be slacker than another.
+        held = (lower == upper) | missed | (held & (step % 3 > 0))
         # Variables at their bounds stay there, unless the others cannot do it alone.
         free = moving & ((step >= _STEPS // 2) | ((program.lower < x) & (x < program.upper)))
-        misses = (np.clip(values, lower, upper) - values)[held]
         moved = x.copy()
-        moved[free] += lsqr(slopes[held][:, free], misses, atol=1e-10, btol=1e-10)[0]
+        moved[free] += lsqr(slopes[held][:, free], misses[held], atol=1e-10, btol=1e-10)[0]
         x = np.clip(moved, program.lower, program.upper)
         moving &= x == moved
     return x

@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Matrix, row_maxima
+from pyomo_chance.arrays import Floats, Matrix, row_maxima, scaled_rows
 from pyomo_chance.problem.program import Program
 
 
@@ -14,16 +13,6 @@ def row_scales(matrix: Matrix) -> Floats:
     with np.errstate(divide="ignore", over="ignore"):
         smallest = 1 / row_maxima(matrix, np.where(sizes > 0, 1 / sizes, 0.0))
     return _scale(smallest, row_maxima(matrix, sizes))
-
-
-def scaled_rows(matrix: Matrix, scales: Floats) -> Matrix:
-    data = matrix.data * np.repeat(scales, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
-def scaled_columns(matrix: Matrix, scales: Floats) -> Matrix:
-    data = matrix.data * scales[matrix.indices]
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def rescaled(program: Program, cost_scale: float, scales: Floats) -> Program:

@@ -75,12 +75,13 @@ class Run:
         x = base.snapped(x)
         if not -math.inf < base.objective(x) < self.value:
             return False
-        x = repaired(base, x)
-        value = base.objective(x)
-        if not (-math.inf < value < self.value and self.problem.holds(x)):
-            return False
-        self.x, self.value = x, value
-        return True
+        # Rows that stand in for a chance constraint may have to be met more closely.
+        for exactly in (False, True)[: 1 + bool(self.problem.settled)]:
+            x = repaired(base, x, exactly)
+            if base.objective(x) < self.value and self.problem.holds(x):
+                self.x, self.value = x, base.objective(x)
+                return True
+        return False
 
     def raise_bound(self, bound: float) -> None:
         """It must be valid for all feasible points, or at least for those better than `value`."""

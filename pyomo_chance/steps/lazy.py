@@ -67,7 +67,7 @@ class LazyProgram:
     def _rounds(self, step: str | None, start: Floats | None = None) -> Solution:
         earlier: deque[Floats] = deque(maxlen=5)
         while True:
-            solution = self.backend.solve(start, gap=self._run.options["rel_gap"] / 10)
+            solution = self.backend.solve(start, self._run.options["rel_gap"] / 10, proves=False)
             start = None
             if solution.status is Status.STOPPED:
                 for point in (*earlier, solution.x):  # each may be feasible by luck
