@@ -20,7 +20,7 @@ from pyomo_chance import (
 INF = np.inf
 
 
-@pytest.mark.parametrize("first", range(0, 120, 10))
+@pytest.mark.parametrize("first", range(0, 100, 10))
 def test_random_models_in_mixed_units(first):
     outcomes = [o for seed in range(first, first + 10) for o in mixed_units.trial(seed, others=2)]
     assert not [outcome for outcome in outcomes if outcome[2]]

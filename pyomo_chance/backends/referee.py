@@ -40,8 +40,8 @@ class _Unbounded(Exception):
 
 
 class Referee:
-    def __init__(self, backends: "Backends", name: str) -> None:
-        self._backends, self._name = backends, name
+    def __init__(self, backends: "Backends", choice: Choice) -> None:
+        self._backends, self._choice, self._name = backends, choice, choice.name
 
     def __call__(self, program: Program, claim: Solution, gap: float) -> Solution:
         if claim.status is Status.INFEASIBLE and (program.has_crossed_bounds or not program.width):
@@ -77,9 +77,15 @@ class Referee:
 
     def _opinions(self, program: Program, first: Solution) -> Iterator[Solution]:
         yield first
+        if self._has_met_a_limit(first):
+            return
         for choice in (_SIMPLEX, _INTERIOR[0]) if program.is_linear else _INTERIOR:
-            if choice != Choice(self._name):
+            if choice != self._choice:
                 yield self._backends.make(choice, program).claim()
+
+    def _has_met_a_limit(self, claim: Solution) -> bool:
+        """One of the user's solvers.yml, which no other solver is to get round."""
+        return bool(self._choice.options) and claim.status in (Status.LOCAL, Status.FAILED)
 
     def _is_empty(self, program: Program, claim: Solution) -> bool:
         """By the claim's ray, or else by the prices of the least violation."""
@@ -113,10 +119,9 @@ class Referee:
             claim = Solution(Status.INFEASIBLE)
         if claim.status is Status.UNBOUNDED and (verdict := self._without_end(program)):
             return verdict
-        if claim.status is Status.STOPPED:
+        is_local = program.is_nonlinear and claim.status in (Status.LOCAL, Status.FAILED)
+        if claim.status is Status.STOPPED or is_local or self._has_met_a_limit(claim):
             return replace(claim, bound=-math.inf) if _is_wide(program) else claim
-        if program.is_nonlinear and claim.status in (Status.LOCAL, Status.FAILED):
-            return claim  # from a local solver, or one that a limit has stopped
         best = self._completed(program, claim)
         if _is_wide(program):
             return self._of_wide_search(program, best, gap)
@@ -125,7 +130,8 @@ class Referee:
             return self._by_two(program, best, gap, claim)
         if program.is_linear and program.matrix.nnz <= _SMALL_SEARCH:
             backends = replace(self._backends, clock=self._backends.clock.limited(_GLANCE))
-            second = backends.make(Choice("highs", {"presolve": "off"}), program).claim(best.x, gap)
+            options = {**(self._choice.options if self._name == "highs" else {}), "presolve": "off"}
+            second = backends.make(Choice("highs", options), program).claim(best.x, gap)
             best = _better(best, self._completed(program, second))
             is_refuted = best.value < claim.bound - 1e-6 * _size(program, best.x)
         if is_refuted:

@@ -51,7 +51,7 @@ class Backends:
             if is_installed(choice.name):
                 backend = self.make(choice, program)
                 if kind != "NLP" or choice.name not in ("ipopt", "slsqp"):  # these claim nothing
-                    backend.referee = Referee(self, choice.name)
+                    backend.referee = Referee(self, choice)
                 return backend
         names = ", ".join(choice.name for choice in self.config[kind])
         raise ChanceError(

@@ -75,13 +75,17 @@ class Run:
         x = base.snapped(x)
         if not -math.inf < base.objective(x) < self.value:
             return False
-        # Rows that stand in for a chance constraint may have to be met more closely.
-        for exactly in (False, True)[: 1 + bool(self.problem.settled)]:
-            x = repaired(base, x, exactly)
-            if base.objective(x) < self.value and self.problem.holds(x):
-                self.x, self.value = x, base.objective(x)
-                return True
-        return False
+        x = repaired(base, x)
+        if not self.problem.holds(x):
+            if not (self.problem.settled and all(c.holds(x) for c in self.problem.all_chances)):
+                return False
+            x = repaired(base, x, exactly=True)  # rows that stand in for a constraint may need it
+            if not self.problem.holds(x):
+                return False
+        is_better = base.objective(x) < self.value
+        if is_better:
+            self.x, self.value = x, base.objective(x)
+        return is_better
 
     def raise_bound(self, bound: float) -> None:
         """It must be valid for all feasible points, or at least for those better than `value`."""

@@ -84,7 +84,10 @@ class SwapSearch:
         """Solves with the choice fixed. It counts as a result if the budgets allow it."""
         outcome = self.restriction.solve(choice)
         if allowed and outcome.solution.status is Status.UNBOUNDED:
-            raise Unbounded
+            whole = Restriction(self.run)  # the choice may leave the integers no value
+            whole.require_integers()
+            if whole.solve(choice).solution.status is Status.UNBOUNDED:
+                raise Unbounded
         if allowed and outcome.solution.x is not None and _improves(outcome, self.best):
             self.best = outcome
             if self.run.offer(outcome.solution):

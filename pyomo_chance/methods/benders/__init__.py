@@ -19,6 +19,7 @@ from pyomo_chance.bounds.primal import climb_by_cuts
 from pyomo_chance.methods.bisection import bisect
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.links import levered_rows, with_short_links
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.size import require_formulation_fits
@@ -75,10 +76,16 @@ def _branch_and_cut(run: Run, chance: ScenarioChance) -> Stop:
     if not run.is_closed and lowest < math.inf:
         solution = search_tree(run, master, valid, chance, lowest, _start(run, master, chance))
         run.offer(solution)
-        report(master.offset + master.unit * solution.bound)
+        if solution.status is not Status.FAILED and not levered_rows(valid.light).any():
+            report(master.offset + master.unit * solution.bound)
+        elif run.value < ceiling and not run.is_closed:  # a better point makes every M smaller
+            return _branch_and_cut(run, chance)
+        elif not run.is_closed:
+            run.note(
+                "The tree's bound does not count: SCIP met numerical trouble, or an integer has a "
+                "huge coefficient. Tighten the bounds of the variables, or use the solver ccp."
+            )
         run.log("tree")
-        if solution.status is Status.FAILED:
-            run.note("SCIP gave up on numerical trouble. Tighten the bounds of the variables.")
     return Stop.INFEASIBLE if run.x is None and run.bound == math.inf else Stop.FINISHED
 
 
@@ -92,7 +99,7 @@ def _strengthened(run: Run, chance: ScenarioChance, ceiling: float) -> tuple[Str
     """For the points up to the ceiling."""
     cut = ObjectiveCut.at(run.problem.base, run.x)
     cut = cut and replace(cut, limit=cut.limit - (run.value - ceiling))
-    region = under_cut(run.problem.base, cut)
+    region = with_short_links(under_cut(run.problem.base, cut))
     found: tuple[Program, BigM] | None = None
     if run.options["strengthen"]:
         with run.for_at_most(run.clock.remaining / 3):
