@@ -62,12 +62,12 @@ class Referee:
                 return Solution(claim.status)
             if claim.status is Status.UNBOUNDED and (verdict := self._without_end(program)):
                 return verdict
+            x = program.near_origin if claim.x is None else claim.x
+            enough = claim.value - gap * _size(program, x)
+            if claim.duals is not None and claim.status is not Status.INFEASIBLE:
+                bound = max(bound, dual_bound(program, x, claim.duals, claim.cone_duals, enough))
             if claim.x is None:
                 continue
-            enough = claim.value - gap * _size(program, claim.x)
-            if claim.duals is not None:
-                proven = dual_bound(program, claim.x, claim.duals, claim.cone_duals, enough)
-                bound = max(bound, proven)
             if bound >= enough and (claim.status is Status.OPTIMAL or program.holds(claim.x)):
                 return replace(claim, status=Status.OPTIMAL, bound=bound)
             if best.x is None or (claim.value < best.value and program.holds(claim.x)):

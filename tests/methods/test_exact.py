@@ -143,7 +143,7 @@ def test_order_and_sense_of_a_pyomo_model_do_not_matter(seed):
     optimum = instance.optimum()
     problem = compile_for_solving(instance.permuted(seed).model(seed % 2 == 0)).problem
     run = run_on(problem, rel_gap=GAP)
-    assert_solved(run, by_search(run), np.inf if optimum is None else problem.sign * optimum)
+    assert_solved(run, by_search(run), np.inf if optimum is None else optimum / problem.sign)
 
 
 @pytest.mark.parametrize("seed", [2, 6, 10, 14, 18, 22])
