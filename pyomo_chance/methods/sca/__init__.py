@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Status
-from pyomo_chance.methods.sca.step import Approximation, Step
+from pyomo_chance.methods.sca.step import Approximation, Step, with_ties_broken
 from pyomo_chance.problem import needs
 from pyomo_chance.run import options
 from pyomo_chance.run.method import Method
@@ -70,7 +70,12 @@ def _first_point(run: Run, parts: list[Approximation]) -> Floats:
 
 
 def _cvar_start(run: Run, parts: list[Approximation], x: Floats) -> Floats | None:
-    solution = cvar_solution(run, subproblem=run.options["subproblem"])
+    tilted = run.on(with_ties_broken(run.problem))
+    tilted.x = run.x
+    try:
+        solution = cvar_solution(tilted, subproblem=run.options["subproblem"])
+    finally:
+        run.offer(tilted.x)
     if solution.status is Status.UNBOUNDED:
         raise Unbounded
     return _if_feasible(run, solution.x)
@@ -119,14 +124,18 @@ def _iterate(run: Run, parts: list[Approximation], x: Floats) -> Stop:
     """Algorithm SCA. A smaller epsilon allows more points, so x stays feasible as it shrinks."""
     base, step = run.problem.base, Step(run, parts, x)
     shrinks, gain, idle, slow = run.options["epsilon"] is None, np.inf, 0, 0
-    first_value = value = base.objective(x)
+    first, value = x, base.objective(x)
+    first_value = value
     for iteration in range(1, run.options["max_iterations"] + 1):
         x = _checked_step(run, parts, x, step.solve(x))
         last_gain, gain, value = gain, value - base.objective(x), base.objective(x)
         run.offer(x)
         epsilon = parts[0].epsilon * parts[0].unit
         run.log("sca", iteration=iteration, objective=run.problem.sign * value, epsilon=epsilon)
-        size = max(abs(value), first_value - value, np.abs(base.gradient(x)).max(initial=0.0) / 5)
+        # Neither a constant nor the price of a variable that stays put says what a gain is worth.
+        moved = np.abs(x - first) > 1e-9 * np.abs(first)
+        terms = np.abs(base.gradient(x)) * moved
+        size = max(first_value - value, float(terms @ np.abs(x)), terms.max(initial=0.0) / 5)
         negligible = run.options["tolerance"] * size
         idle = idle + 1 if gain <= negligible else 0
         slow = slow + 1 if gain <= 20 * negligible else 0

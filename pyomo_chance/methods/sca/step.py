@@ -1,14 +1,33 @@
 """The epsilon-approximation of Hong, Yang and Zhang, and its convex subproblem."""
 
+import zlib
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints
 from pyomo_chance.backends.base import Status
 from pyomo_chance.problem.chance import ScenarioChance
+from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.tolerance import ROW_TOLERANCE
 from pyomo_chance.run.state import Run
 from pyomo_chance.steps.excess import lazy_with_excesses
 from pyomo_chance.steps.swap import Unbounded
+
+_TILT = 1e-5
+
+
+def with_ties_broken(problem: Problem) -> Problem:
+    """Among an LP's optima a solver picks by the count and order of all columns, and the path of
+    the method follows that pick. A slight tilt that goes by each variable's name picks instead.
+    It points towards a bound, so that it makes nothing unbounded."""
+    base = problem.base
+    if not base.is_linear:
+        return problem
+    shares = np.array([zlib.crc32(name.encode()) / 2**32 for name in problem.variable_names])
+    towards = np.where(np.isfinite(base.lower), 1.0, -1.0 * np.isfinite(base.upper))
+    tilt = _TILT * towards * shares * np.where(base.cost == 0, 1.0, np.abs(base.cost))
+    return replace(problem, base=replace(base, cost=base.cost + tilt))
 
 
 class Approximation:
@@ -48,8 +67,9 @@ class Approximation:
         return self._excess(worst) <= 1e-6 * self.budget.risk + 1e-9
 
     def tangent(self, x: Floats) -> tuple[float, Floats]:
-        """The value and the gradient of E[c]+."""
-        return self.rows.expected_excess(x, self.budget.probabilities, 0.0)[:2]
+        """The value and the gradient of E[c]+. A scenario at its kink counts as holding, so that
+        rounding does not choose the path."""
+        return self.rows.expected_excess(x, self.budget.probabilities, 1e-8 * self.epsilon)[:2]
 
 
 class Step:
@@ -59,7 +79,7 @@ class Step:
         self, run: Run, parts: list[Approximation], x: Floats, penalized: bool = False
     ) -> None:
         self._parts, self._width = parts, run.problem.base.width
-        program = run.problem.base
+        program = with_ties_broken(run.problem).base
         if penalized:
             program = program.with_cost(0.0).with_columns(len(parts), -1e-3, np.inf, 1.0)
         self._lazy, self._excesses = lazy_with_excesses(run, program, x, run.options["subproblem"])
