@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pyomo_chance.analysis.evaluate import SAMPLES, estimate
+from pyomo_chance.analysis.shortfall import fresh_estimates, shortfall
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.parallel import Workers
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.compiler.model import compile_for_solving, require_concrete
-from pyomo_chance.errors import ChanceError, suggest
+from pyomo_chance.errors import ChanceError, logger, suggest
 from pyomo_chance.modeling.chance_constraint import members_of
 from pyomo_chance.modeling.level import Level, complement
 from pyomo_chance.problem.problem import Problem
@@ -50,6 +51,7 @@ class _Point:
     bound: float = -math.inf
     achieved: float = math.nan
     seconds: float = 0.0
+    warning: str | None = None
 
 
 def frontier(
@@ -88,8 +90,11 @@ def frontier(
     levels = sorted(set(risks))
     for risk in levels:
         require_fit(_BY_NAME[solver], task.at(risk))
-    points = _solve_all(task, levels, settings)
-    return _table(problem, risks, dict(zip(levels, _shared(points))))
+    points = dict(zip(levels, _shared(_solve_all(task, levels, settings))))
+    for risk, point in points.items():
+        if point.warning:
+            logger.warning(f"frontier, at {complement(risk):g}: {point.warning}")
+    return _table(problem, risks, points)
 
 
 def _solve_all(task: _Task, levels: list[float], settings: Mapping[str, Any]) -> list[_Point]:
@@ -121,14 +126,19 @@ def _solve_all(task: _Task, levels: list[float], settings: Mapping[str, Any]) ->
 
 def _solve_level(backends: Backends, task: _Task, risk: float, start: Floats | None) -> _Point:
     clock = backends.clock.limited(math.inf if task.timelimit is None else task.timelimit)
-    run = Run(task.at(risk), task.options, replace(backends, clock=clock))
+    problem = task.at(risk)
+    run = Run(problem, task.options, replace(backends, clock=clock))
     termination = termination_of(run, drive(_BY_NAME[task.solver], run, start))
     bound = min(run.bound, run.value) if run.problem.is_exact else -math.inf
     if run.x is None:
-        return _Point(termination, bound=bound, seconds=clock.elapsed)
-    chances = [chance for chance in task.problem.all_chances if chance.name in task.names]
-    achieved = min(estimate(c, run.x, SAMPLES, task.options["seed"]).probability for c in chances)
-    return _Point(termination, run.x, run.value, bound, achieved, clock.elapsed)
+        cause = " ".join(run.notes[-2:]) if termination == "noSolution" else None
+        return _Point(termination, bound=bound, seconds=clock.elapsed, warning=cause)
+    fresh, seed = fresh_estimates(problem, run), task.options["seed"]
+    chances = [chance for chance in problem.all_chances if chance.name in task.names]
+    found = [fresh.get(c.name) or estimate(c, run.x, SAMPLES, seed) for c in chances]
+    achieved = min(entry.probability for entry in found)
+    warning = shortfall(problem, fresh) if task.options["confidence"] is None else None
+    return _Point(termination, run.x, run.value, bound, achieved, clock.elapsed, warning)
 
 
 def _shared(points: list[_Point]) -> list[_Point]:

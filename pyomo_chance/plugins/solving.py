@@ -9,23 +9,19 @@ import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_chance.analysis.evaluate import SAMPLES, estimate
-from pyomo_chance.arrays import Floats
+from pyomo_chance.analysis.shortfall import fresh_estimates, shortfall
 from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock
 from pyomo_chance.compiler.model import CompiledModel, compile_for_solving
 from pyomo_chance.errors import logger
 from pyomo_chance.plugins.report import ChanceResults, Printer
-from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.run.method import Method
 from pyomo_chance.run.options import COMMON_OPTIONS, nonnegative, resolve
 from pyomo_chance.run.state import Run
 from pyomo_chance.solving.driver import drive, termination_of, thread_limit
 from pyomo_chance.solving.fit import require_fit
-
-# The fresh draws that check a sampled constraint hold at most this many numbers.
-_CHECKED_ENTRIES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -68,9 +64,13 @@ def solve_model(
     if run.x is None:
         logger.warning(
             f"{method.name} returns no point ({termination}), and the variables keep their "
-            f"values. {' '.join(run.notes[-1:])}"
+            f"values. {' '.join(run.notes[-2:])}"
         )
-    report = _report(method, compiled, run, termination)
+    fresh = fresh_estimates(compiled.problem, run)
+    if options["confidence"] is None and (warning := shortfall(compiled.problem, fresh)):
+        run.notes.append(warning)
+        logger.warning(warning)
+    report = _report(method, compiled, run, termination, fresh)
     if tee:
         print(report)
     return Outcome(
@@ -78,7 +78,13 @@ def solve_model(
     )
 
 
-def _report(method: Method, compiled: CompiledModel, run: Run, termination: str) -> ChanceResults:
+def _report(
+    method: Method,
+    compiled: CompiledModel,
+    run: Run,
+    termination: str,
+    fresh: Mapping[str, Estimate],
+) -> ChanceResults:
     problem, x, seed = run.problem, run.x, run.options["seed"]
     bound = min(run.bound, run.value)
     has_bound = math.isfinite(bound) and not problem.is_restricted
@@ -88,7 +94,8 @@ def _report(method: Method, compiled: CompiledModel, run: Run, termination: str)
         if x is None:
             return []
         in_sample = {chance.name: chance.estimate(x).probability for chance in problem.samples}
-        return [(c.name, c.risk, _estimate(c, x, seed), in_sample.get(c.name)) for c in chances]
+        found = {c.name: fresh.get(c.name) or estimate(c, x, SAMPLES, seed) for c in chances}
+        return [(c.name, c.risk, found[c.name], in_sample.get(c.name)) for c in chances]
 
     return ChanceResults(
         method=method.name,
@@ -103,8 +110,3 @@ def _report(method: Method, compiled: CompiledModel, run: Run, termination: str)
         _history=run.history,
         _details={**run.details, "_estimates": estimates},
     )
-
-
-def _estimate(chance: Chance, x: Floats, seed: int) -> Estimate:
-    entries = chance.rows.entries_per_draw if isinstance(chance, LawChance) else 1
-    return estimate(chance, x, min(max(_CHECKED_ENTRIES // entries, 1000), SAMPLES), seed)

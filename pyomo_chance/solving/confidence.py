@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_chance.arrays import Floats
+from pyomo_chance.clock import Stopped
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.problem.chance import LawChance, ScenarioChance
 from pyomo_chance.problem.probability.formulas import Estimate
@@ -36,9 +37,13 @@ Solve = Callable[[Run], Stop]
 
 def solve_with_confidence(run: Run, solve: Solve) -> Stop:
     search = _Search(run, solve)
-    if search.held_out:
-        return search.in_fixed_order()
-    return search.adaptively()
+    try:
+        return search.in_fixed_order() if search.held_out else search.adaptively()
+    except Stopped:
+        return Stop.CLOCK
+    except KeyboardInterrupt:
+        run.clock.interrupt()
+        return Stop.CLOCK
 
 
 class _Search:
@@ -153,7 +158,8 @@ class _Search:
         confidence = self.run.options["confidence"]
         if self.run.x is None:
             self.run.note(
-                f"No point passed the check at confidence {confidence:g}. More data help."
+                f"No point passed the check at confidence {confidence:g}. Lower the confidence or "
+                "the probability, or use more scenarios or samples."
             )
         else:
             self.run.note(f"An independent check confirms the levels at confidence {confidence:g}.")

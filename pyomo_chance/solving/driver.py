@@ -2,25 +2,43 @@
 
 import math
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.clock import Stopped
 from pyomo_chance.run.method import Method
 from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.solving.causes import cause_of_no_solution
 from pyomo_chance.solving.confidence import solve_with_confidence
+from pyomo_chance.solving.local import confirm_local_optimum
+from pyomo_chance.solving.repair import solve_and_repair
 from pyomo_chance.steps.deterministic import solve_deterministic
 
 
 def drive(method: Method, run: Run, start: Floats | None = None) -> Stop:
+    """Solves, checks what a sample or a local method leaves open, and explains a failure."""
+    solve = partial(_solve_once, method)
+    if run.options["confidence"] is None:
+        stop = solve_and_repair(run, solve, start)
+    else:
+        stop = solve_with_confidence(run, lambda trial: solve_and_repair(trial, solve, None))
+    # These two steps turn points down, and say so themselves.
+    has_cause = any(line["step"] in ("tighten", "check") for line in run.history)
+    if termination_of(run, stop) == "noSolution" and not has_cause:
+        run.note(cause_of_no_solution(method, run, stop))
+    return stop
+
+
+def _solve_once(method: Method, run: Run, start: Floats | None) -> Stop:
     """Samples if the method needs that, and survives the time limit and Ctrl-C."""
     try:
-        if run.options["confidence"] is not None:
-            return solve_with_confidence(run, lambda trial: drive(method, trial))
         if method.samples is not None and run.problem.laws:
             run.sample(method.samples)
         run.offer(start)
         stop = (method.solve if run.problem.all_chances else solve_deterministic)(run)
+        if stop is Stop.CONVERGED and run.problem.is_exact and not run.is_closed:
+            stop = confirm_local_optimum(run)
     except Stopped:
         return Stop.CLOCK
     except KeyboardInterrupt:
@@ -45,10 +63,6 @@ def termination_of(run: Run, stop: Stop) -> str:
     """The name of one of Pyomo's TerminationConditions."""
     is_exact = run.problem.is_exact
     if stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):
-        if not is_exact:
-            run.note(
-                f"The approximation is {stop.value}, which proves nothing of the true problem."
-            )
         return stop.value if is_exact else "noSolution"
     if run.is_closed:
         return "optimal" if is_exact else "feasible"

@@ -1,0 +1,47 @@
+"""Checks a sampled answer on fresh draws where no formula can, and words the warning."""
+
+from collections.abc import Mapping
+
+from pyomo_chance.analysis.evaluate import SAMPLES, estimate
+from pyomo_chance.modeling.level import complement
+from pyomo_chance.problem.probability.formulas import Estimate, exact_probability
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.run.state import Run
+
+# The check draws this many numbers in all, or this many times the solver's own sample.
+_NUMBERS, _TIMES_THE_SAMPLE, _FEWEST_DRAWS = 5_000_000, 3, 1000
+
+
+def fresh_estimates(original: Problem, run: Run) -> dict[str, Estimate]:
+    """Of each constraint that was sampled and has no formula, on draws that the run never saw."""
+    x, own = run.x, {chance.name: chance.rows.count for chance in run.problem.samples}
+    if x is None:
+        return {}
+    laws = [c for c in original.laws if c.name in own and exact_probability(c.rows, x) is None]
+    affordable = _NUMBERS // max(1, sum(law.rows.entries_per_draw for law in laws))
+
+    def draws(name: str) -> int:
+        return min(max(affordable, _TIMES_THE_SAMPLE * own[name], _FEWEST_DRAWS), SAMPLES)
+
+    return {law.name: estimate(law, x, draws(law.name), run.options["seed"]) for law in laws}
+
+
+def shortfall(original: Problem, estimates: Mapping[str, Estimate]) -> str | None:
+    """A warning, if the draws show beyond chance that a level is missed."""
+    counted = [(law, estimates[law.name]) for law in original.laws if law.name in estimates]
+    # Among many constraints, one would look short by luck; so they share the doubt.
+    short = [
+        (law, found)
+        for law, found in counted
+        if found.interval(1 - 0.05 / len(counted))[1] < complement(law.risk)
+    ]
+    if not short:
+        return None
+    law, found = max(short, key=lambda pair: 1 - pair[1].probability - pair[0].risk)
+    others = f" So do {len(short) - 1} more constraints." if len(short) > 1 else ""
+    return (
+        f"{law.name} falls short on {found.trials:,} fresh draws: it holds in "
+        f"{found.probability:.5g} of them, not {complement(law.risk):g}.{others} The point fits "
+        "the solver's own sample. For one that meets the level, set the option confidence, as in "
+        "options={'confidence': 0.95}."
+    )

@@ -1,0 +1,77 @@
+"""Why a solve ended with no point and no proof, and what the modeller can do about it."""
+
+from pyomo_chance.backends.base import Status
+from pyomo_chance.clock import Stopped
+from pyomo_chance.methods.automatic import AUTOMATIC
+from pyomo_chance.run.method import Method
+from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.relaxation import solve_without_chances
+
+_START = "give the variables feasible values and pass warmstart=True"
+
+
+def cause_of_no_solution(method: Method, run: Run, stop: Stop) -> str:
+    if stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):
+        return _of_an_approximation(run, stop)
+    problem = run.problem
+    if problem.base.is_nonlinear and (cause := _of_the_ordinary_part(run)):
+        return cause
+    names = ", ".join(chance.name for chance in problem.all_checked[:3]) or "the constraints"
+    names += " and the others" * (len(problem.all_checked) > 3)
+    failure = f"{method.name} found no point that meets {names}"
+    if problem.base.is_nonlinear or not all(chance.is_affine for chance in problem.all_chances):
+        return (
+            f"{failure}. The model is nonlinear, and a local search can miss such points: "
+            f"{_START}. For a global search, bound the variables, apply ccp.bigm and use the "
+            "solver scip_direct."
+        )
+    if method is not AUTOMATIC:
+        return (
+            f"{failure}, and it cannot tell whether there is one. Use the solver ccp, which "
+            "searches further, or lower the probability."
+        )
+    if problem.laws or problem.is_sampled:
+        return f"{failure}, so the level may be out of reach. Lower the probability, or {_START}."
+    return (
+        f"{failure}: the search was not completed, or its solver's points failed the check against "
+        f"the model's rows. Give the variables bounds near their real range, or {_START}."
+    )
+
+
+def _of_an_approximation(run: Run, stop: Stop) -> str:
+    problem = run.problem
+    if not problem.is_sampled:
+        return (
+            "Under Moments, the rows of a joint constraint share its risk equally, and that model "
+            f"is {stop.value}; the true one may not be. Write a constraint for each row, with "
+            "risks of your own choice that add up to the whole."
+        )
+    draws = f"the {problem.samples[0].rows.count:,} draws"
+    if stop is Stop.UNBOUNDED:
+        return (
+            f"On {draws} the objective has no limit, which proves nothing of the distribution. "
+            "Bound the variables, or raise the option samples."
+        )
+    return (
+        f"No point meets the constraints on {draws}, which proves nothing of the distribution. "
+        "Lower the probability or, if the level is barely within reach, raise the option samples."
+    )
+
+
+def _of_the_ordinary_part(run: Run) -> str | None:
+    """A local solver may fail before any scenario matters."""
+    try:
+        solution = solve_without_chances(run.on(run.problem))
+    except Stopped:
+        return None
+    if solution.status is Status.DIVERGED and not run.problem.all_chances:
+        return (
+            "The local solver's points grew without limit, so the model may be unbounded. Bound "
+            "the variables."
+        )
+    if solution.status is Status.FAILED:
+        return (
+            "The local solver found no point that meets the nonlinear constraints, which does not "
+            f"prove that there is none. Check them, or {_START}."
+        )
+    return None
