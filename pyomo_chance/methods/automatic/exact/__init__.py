@@ -25,8 +25,6 @@ from pyomo_chance.tightening.with_incumbent import ObjectiveCut, under_cut
 _FEW_SCENARIOS = 100
 # Seconds in which the MIP closes an easy model, and so spares loading or compiling the search.
 _HEAD_START = 2.0
-# Beyond this, heuristics that add rows as they need them find good points sooner.
-_MANY_ROWS = 20_000
 # Seconds before the MIP's first trial, so that a search that ends soon pays for none.
 _FIRST_TRIAL = 1.5
 # Each trial waits so many times longer than the last, since the MIP starts afresh every time.
@@ -41,8 +39,7 @@ _NONZEROS_A_SECOND = 200_000
 
 def search_goes_first(problem: Problem) -> bool:
     """Whether the search takes the problem at once, and needs no point to start from."""
-    rows = sum(chance.rows.count * chance.rows.height for chance in problem.chances)
-    if not fits_table(problem) or _is_small(problem) or rows > _MANY_ROWS:
+    if not fits_table(problem) or _is_small(problem):
         return False
     box = propagated(problem.base)
     return bool(np.all(box.upper - box.lower <= FARTHEST))
