@@ -24,6 +24,8 @@ LOADING, COMPILING = 2.0, 40.0
 # Sums may be reordered, so that they vectorize; infinities keep their meaning. Without numba's
 # runtime, no references are counted.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "_nrt": False}
+# These only shorten the compilation.
+_OPTIONS |= {"no_cfunc_wrapper": True, "no_rewrites": True}
 
 
 class Kernel:
@@ -101,5 +103,4 @@ def _inner(function: FunctionType, home: str) -> Any:
 
     # Each level of calls optimizes all below it again, so the kernel's own steps are written in.
     inline = "always" if function.__module__ == home else "never"
-    hidden = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(inline=inline, **hidden, **_OPTIONS)(_twin(function, home))
+    return numba.njit(inline=inline, no_cpython_wrapper=True, **_OPTIONS)(_twin(function, home))

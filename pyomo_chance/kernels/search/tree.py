@@ -67,8 +67,7 @@ def explore(works: Work, rows: Rows, lps: Lps, chances: Chances, stack: Floats, 
                 continue
             split = work.lower[j] + int(point.x[j] - work.lower[j])
             up_first, work.critical = point.x[j] - split > 0.5, 0
-            if not tighten(work, lps, chances[0]):
-                continue
+            tighten(work, lps, chances[0])  # by the node's own reduced costs
         elif _survives_bounding(work, rows, lps, chances):
             j = best_variable(work)
             split = split_point(work, max(j, 0))
