@@ -133,4 +133,4 @@ def test_known_optima_of_the_public_knapsacks(public_data, name, binary, optimum
     run = run_on(compile_for_solving(knapsack_model.build(*data, 0.1, binary)).problem, threads=2)
     solve_exactly(run)
     assert run.is_closed
-    assert -run.value == pytest.approx(optimum, rel=1e-4)
+    assert run.problem.sign * run.value == pytest.approx(optimum, rel=1e-4)
