@@ -46,6 +46,7 @@ def test_m_from_whole_subproblems_bounds_each_row_at_every_feasible_point(seed):
     instance = Instance.random(seed)
     problem = compile_for_solving(instance.model()).problem
     *_, (_, big_m) = strengthenings(problem.base, problem.chances[0], Workers())
+    values = big_m.values * problem.row_units[problem.chances[0].name]
     for s, r in np.random.default_rng(seed).integers(0, big_m.values.shape, (2, 2)):
         worst = replace(instance, cost=instance.a[s, r], maximize=True).optimum()
-        assert worst is None or big_m.values[s, r] >= worst - instance.b[s, r] - 1e-5
+        assert worst is None or values[s, r] >= worst - instance.b[s, r] - 1e-5
