@@ -51,7 +51,9 @@ class Clock:
     @contextmanager
     def catching_ctrl_c(self) -> Iterator[None]:
         """The first Ctrl-C asks solvers to stop and keep what they have; a second one insists."""
-        if threading.current_thread() is not threading.main_thread():
+        # A host that embeds Python may have a handler of its own, which could not be put back.
+        is_foreign = signal.getsignal(signal.SIGINT) is None
+        if is_foreign or threading.current_thread() is not threading.main_thread():
             yield
             return
 

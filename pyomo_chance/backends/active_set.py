@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Ints, Matrix
+from pyomo_chance.clock import Clock
 from pyomo_chance.problem.program import Program
 
 _TOLERANCE = 1e-9
@@ -20,7 +21,8 @@ _DENSE_WIDTH = 2000
 class ActiveSet:
     """Sides are -1 (at the lower bound), 0 (free) or 1 (at the upper), for columns, then rows."""
 
-    def __init__(self, hessian: Matrix) -> None:
+    def __init__(self, hessian: Matrix, clock: Clock) -> None:
+        self._clock = clock
         self._is_dense = hessian.shape[0] <= _DENSE_WIDTH
         self._hessian = hessian.toarray() if self._is_dense else hessian
         self._sides = np.zeros(0, dtype=np.int8)
@@ -67,6 +69,8 @@ class ActiveSet:
             if excess.max() <= 0 and wrong_price.max() <= 0:
                 self._sides = sides
                 return values[: program.width], prices[program.width :]
+            if self._clock.expired:
+                break
             most = len(sides) if step < 5 else 64 >> (step - 5) // 2
             entering = _worst(excess, most)
             sides[entering] = np.where(values[entering] < lower[entering], -1, 1)

@@ -27,6 +27,8 @@ BUILT_IN = {
 }
 # Marks a solver of Pyomo's whose name a built-in one has too.
 PYOMO_PREFIX = "pyomo:"
+# With these, a solver would call a feasible subproblem infeasible, or solve another one.
+_UNSOUND = {"objective_bound", "solve_relaxation", "cutoff"}
 # Editors and word processors put in hard spaces and curly quotes; YAML takes neither.
 _TYPOGRAPHY = str.maketrans("\xa0\u2018\u2019\u201c\u201d", " ''\"\"")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
@@ -168,7 +170,11 @@ def _choice(place: str, kind: str, entry: Any) -> Choice:
     elif kind not in BUILT_IN[name]:
         able = ", ".join(other for other, kinds in BUILT_IN.items() if kind in kinds)
         raise ChanceError(f"{place}: {name} cannot solve this class. Use {able}.")
-    return Choice(name, {str(key): _value(place, key, value) for key, value in options.items()})
+    options = {str(key): _value(place, key, value) for key, value in options.items()}
+    for key in [key for key in options if key.lower() in _UNSOUND]:
+        logger.warning(f"{place}: {key} is left out, since it would change the subproblems.")
+        del options[key]
+    return Choice(name, options)
 
 
 def _value(place: str, option: Any, value: Any) -> Any:

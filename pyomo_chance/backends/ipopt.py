@@ -1,5 +1,6 @@
 """Ipopt, called through cyipopt with sparse first derivatives and its own Hessian estimate."""
 
+from contextlib import suppress
 from typing import Any
 
 import cyipopt
@@ -9,7 +10,8 @@ from pyomo_chance.arrays import Floats, Ints
 from pyomo_chance.backends.local import Functions, LocalSolver
 from pyomo_chance.clock import Clock
 
-_CONVERGED = (0, 1, 3)  # solved, acceptable, and a step too small to take
+_CONVERGED = (0, 1)  # solved, and acceptable
+_STUCK = 3  # a step too small to take, at a solution or far from one
 _DEFAULTS = {
     "print_level": 0,
     "sb": "yes",
@@ -33,6 +35,8 @@ _WARM = {
     "slack_bound_frac": 1e-6,
     "max_soc": 1,
 }
+# The types that Ipopt took for options, since it prints a complaint about each wrong guess.
+_kinds: dict[str, type] = {}
 
 
 class Ipopt(LocalSolver):
@@ -54,12 +58,27 @@ class Ipopt(LocalSolver):
         tolerances = {"tol": max(tolerance / 1000, 1e-9), "acceptable_tol": max(tolerance, 1e-6)}
         warm = {} if self.steps is None else {**_WARM, "max_iter": 2 * self.steps}
         for option, value in {**_DEFAULTS, **tolerances, **warm, **self.options}.items():
-            try:  # YAML reads yes and no as booleans
-                problem.add_option(option, ("no", "yes")[value] if type(value) is bool else value)
-            except TypeError as error:
-                raise self._option_error(option) from error
+            self._set_option(problem, option, value)
         x, info = problem.solve(start)
-        return x, -info["mult_g"] if info["status"] in _CONVERGED else None
+        duals, status = -info["mult_g"], info["status"]
+        is_done = status == _STUCK and functions.is_stationary(x, duals, tolerance)
+        return x, duals if is_done or status in _CONVERGED else None
+
+    def _set_option(self, problem: Any, option: str, value: Any) -> None:
+        """cyipopt goes by the type of the value, and cannot tell that of the option."""
+        forms = [value]
+        if type(value) is bool:
+            forms = [("no", "yes")[value]]
+        elif not isinstance(value, str) and float(value).is_integer():
+            kinds = (_kinds.get(option, type(value)), int, float)
+            forms = [kind(value) for kind in dict.fromkeys(kinds)]
+        for form in forms:
+            with suppress(TypeError, OverflowError):
+                problem.add_option(option, form)
+                if len(forms) > 1:
+                    _kinds[option] = type(form)
+                return
+        raise self._option_error(option)
 
 
 class _Callbacks:

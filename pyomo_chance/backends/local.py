@@ -87,6 +87,20 @@ class Functions:
     def is_feasible(self, x: Floats) -> bool:
         return self._fits(self.rows(x)[0])
 
+    def is_stationary(self, x: Floats, duals: Floats, tolerance: float) -> bool:
+        """The first-order conditions, for a point at which a solver stopped without its own test.
+
+        Where the objective is within `tolerance` of a minimum, its slope is within the root.
+        """
+        program, gradient = self.program, self.gradient(x)
+        values, jacobian = self.rows(x)
+        within = max(math.sqrt(tolerance), 1e-4) * max(1.0, np.abs(gradient).max())
+        prices = np.append(gradient - duals @ jacobian, duals)
+        lower, upper = np.append(program.lower, self.lower), np.append(program.upper, self.upper)
+        values = np.append(x, values)
+        room = np.where(prices > 0, values - lower, upper - values)
+        return self.is_feasible(x) and bool(np.all(np.abs(prices) * np.minimum(room, 1) <= within))
+
     def pattern(self) -> tuple[Ints, Ints]:
         matrix, width = self.program.matrix, self.program.width
         cells, first = [entry_rows(matrix) * width + matrix.indices], matrix.shape[0]

@@ -2,7 +2,7 @@
 
 import math
 import os
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -17,6 +17,7 @@ from pyomo_chance.backends.base import Backend, Solution, Status
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.expressions.tree import Node, fold, values_of
 from pyomo_chance.problem.program import Cone
+from pyomo_chance.threads import Pool
 
 _STATUS = {
     "optimal": Status.OPTIMAL,
@@ -27,15 +28,16 @@ _STATUS = {
     "timelimit": Status.STOPPED,
     "userinterrupt": Status.STOPPED,
 }
+_INTERRUPTIBLE = (pyscipopt.SCIP_STAGE.PRESOLVING, pyscipopt.SCIP_STAGE.SOLVING)
 
 
 @cache
-def _threads(process: int) -> ThreadPoolExecutor:
+def _threads(process: int) -> Pool:
     """Kept for good: SCIP's derivatives crash once some 64 different threads have used them.
 
     A forked process inherits no threads, so each process has its own.
     """
-    return ThreadPoolExecutor(32, thread_name_prefix=f"scip-{process}")
+    return Pool(32)
 
 
 class _Functions(dict[str, Any]):
@@ -69,31 +71,43 @@ class Scip(Backend):
 
     def _solve(self, start: Floats | None, gap: float) -> Solution:
         model, columns = self.live_model()
-        model.setParam("limits/gap", gap)
+        model.setParam("limits/gap", self.options.get("limits/gap", gap))
         if start is not None and model.getStage() == pyscipopt.SCIP_STAGE.PROBLEM:
             self._offer(start)
-        model.setParam("limits/time", min(model.getSolvingTime() + self.clock.remaining, 1e20))
+        own_limit, remaining = float(self.options.get("limits/time", 1e20)), self.clock.remaining
+        seconds = model.getSolvingTime() + min(remaining, own_limit)
+        model.setParam("limits/time", min(seconds, 1e20))
         # SCIP runs in a thread of its own, so that this one can see Ctrl-C.
         running = _threads(os.getpid()).submit(model.optimizeNogil)
         try:
-            while not wait([running], timeout=0.05).done:
-                if self.clock.expired and model.getStage() == pyscipopt.SCIP_STAGE.SOLVING:
-                    model.interruptSolve()
-        finally:
-            wait([running])
+            self._wait_for(running)
+        except KeyboardInterrupt:  # SCIP has to stop in any case, so its point is worth the wait
+            is_second = self.clock.interrupted
+            self.clock.interrupt()
+            self._wait_for(running)
+            if not is_second:  # nobody catches Ctrl-C
+                raise
         if running.exception() is not None:  # numerical trouble that SCIP could not resolve
             self._model = None
             return Solution(Status.FAILED)
-        status = _STATUS.get(model.getStatus(), Status.FAILED)
+        word = model.getStatus()
+        status = _STATUS.get(word, Status.LOCAL if word.endswith("limit") else Status.FAILED)
+        if word == "timelimit" and own_limit < remaining:
+            status = Status.LOCAL
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
             return Solution(status)
         bound = model.getDualbound()
         bound = -math.inf if model.isInfinity(abs(bound)) else bound
         if not model.getNSols():
-            return Solution(status, bound=bound)
+            return Solution(Status.FAILED if status is Status.LOCAL else status, bound=bound)
         best = model.getBestSol()
         x = np.array([best[column] for column in columns])
         return Solution(status, x, self._program.objective(x), bound)
+
+    def _wait_for(self, running: Future[None]) -> None:
+        while not wait([running], timeout=0.05).done:
+            if self.clock.expired and self._model.getStage() in _INTERRUPTIBLE:
+                self._model.interruptSolve()
 
     def _build(self) -> None:
         program = self._program

@@ -63,10 +63,11 @@ class Slsqp(LocalSolver):
                     **self.options,
                 },
             )
-        # At a solution that it cannot refine, its line search fails (8) or it stalls (99).
-        is_done = result.get("status") in (8, 99) and functions.is_feasible(result.x)
-        if not (result.success or is_done):
-            return result.x, None
         duals = np.zeros(len(lower))
         np.add.at(duals, rows, signs * result.get("multipliers", 0.0))
-        return result.x, duals
+        # Its line search fails (8) or stalls (99) at a solution, but also far from one.
+        is_stuck = result.get("status") in (8, 99)
+        is_done = result.success or (
+            is_stuck and functions.is_stationary(result.x, duals, tolerance)
+        )
+        return result.x, duals if is_done else None
