@@ -4,16 +4,23 @@ From the moment that the main thread ends, ThreadPoolExecutor takes no work and 
 """
 
 import atexit
+import importlib
 import os
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, wait
+from contextlib import suppress
 from functools import partial
 from queue import SimpleQueue
 from threading import Lock, Semaphore, Thread
 from typing import Any
 
 _Jobs = SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
+
+# pandas and scikit-learn need these when they are first used, which may be too late.
+with suppress(RuntimeError):
+    importlib.import_module("concurrent.futures.thread")
+    importlib.import_module("concurrent.futures.process")
 
 # Idle threads do not keep the process alive, but work does: a compiler must write its cache.
 _unfinished: set[Future[Any]] = set()

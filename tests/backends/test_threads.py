@@ -1,4 +1,7 @@
+import subprocess
+import sys
 import threading
+from pathlib import Path
 
 import pytest
 
@@ -29,3 +32,27 @@ def test_shutdown_cancels_only_work_that_waits():
     pool.shutdown(wait=False, cancel_futures=True)
     release.set()
     assert running.result() and waiting.cancelled()
+
+
+LATE = """
+import threading
+
+def solve_late():
+    threading.main_thread().join()
+    from models import mean_variance
+    from oracle import Instance, solve
+    from pyomo_chance import GaussianMixture
+
+    print(solve(Instance.random(0, integer=True).model(), "ccp_benders", threads=2).objective)
+    print(solve(mean_variance.build(*mean_variance.generate(3, 20)), "ccp_cvar").termination)
+    print(round(GaussianMixture.fit([1.0, 2, 3, 4, 5], 1).means[0].item(), 3))
+
+import pyomo_chance
+threading.Thread(target=solve_late).start()
+"""
+
+
+def test_solves_in_a_thread_that_outlives_the_main_thread():
+    command = [sys.executable, "-c", "import sys; sys.path.append('tests')" + LATE]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.stdout.split() == ["4.0", "feasible", "3.0"], done.stderr
