@@ -1,4 +1,4 @@
-"""Frozen scipy.stats distributions."""
+"""The distributions of scipy.stats."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_chance.distributions.labels import Entries, Layout
 from pyomo_chance.distributions.laws import Distribution, IndependentLaw, Law
+from pyomo_chance.distributions.mixture import GaussianMixture
 from pyomo_chance.distributions.normal import Normal
 from pyomo_chance.distributions.sampler import Sampler
 from pyomo_chance.errors import ChanceError
@@ -18,6 +19,13 @@ def as_distribution(given: Any) -> Distribution:
     if isinstance(given, Distribution):
         return given
     kind = type(given).__name__
+    if hasattr(given, "icdf") and hasattr(given, "iccdf"):
+        if isinstance(given, type):
+            raise ChanceError(
+                "The scipy.stats distribution is a class. Call it with its parameters, as in "
+                "scipy.stats.Normal(mu=1, sigma=2)."
+            )
+        return _Variable(given)
     if kind in ("rv_sample", "rv_histogram"):  # made from data, so there is nothing to freeze
         given = given()
     if hasattr(given, "rvs") and hasattr(given, "dist"):
@@ -33,7 +41,7 @@ def as_distribution(given: Any) -> Distribution:
         )
     raise ChanceError(
         f"RandomParam needs a distribution, not a {kind}. Wrap data in Scenarios(...), or pass "
-        "Normal, GaussianMixture, Moments, Sampler or a frozen scipy.stats distribution."
+        "Normal, GaussianMixture, Moments, Sampler or a scipy.stats distribution."
     )
 
 
@@ -53,7 +61,10 @@ class _Univariate(Distribution):
         def arranged(argument: Any) -> Any:
             if np.isscalar(argument):  # it may be infinite, as a truncation point is
                 return np.full(layout.size, argument, dtype=float)
-            return Entries.read(argument, f"a parameter of {self}").arranged(layout)
+            what = f"a parameter of {self}"
+            if self._frozen.dist.name == "truncnorm" and isinstance(argument, np.ndarray):
+                return Entries(what, argument.astype(float), None).arranged(layout)  # likewise
+            return Entries.read(argument, what).arranged(layout)
 
         args = tuple(arranged(argument) for argument in self._frozen.args)
         keywords = {name: arranged(argument) for name, argument in self._frozen.kwds.items()}
@@ -61,6 +72,26 @@ class _Univariate(Distribution):
             normal = self._frozen.dist(*args, **keywords)
             return Normal(normal.mean(), std=normal.std())._bind(layout)
         return IndependentLaw(self._frozen.dist, args, keywords, layout.size)
+
+
+class _Variable(_Univariate):
+    """One of SciPy's random variables, such as scipy.stats.Normal."""
+
+    def __init__(self, variable: Any) -> None:
+        from pyomo_chance.distributions.scipy_variables import frozen_of
+
+        if np.isnan(variable.support()[0]).any():
+            raise ChanceError(f"The parameters of scipy.stats.{variable} are not valid.")
+        super().__init__(frozen_of(variable))
+        self._variable = variable
+        self._parts = [frozen_of(part) for part in getattr(variable, "components", ())]
+
+    def _bind(self, layout: Layout) -> Law:
+        parts = self._parts
+        if layout.size == 1 and {part.dist.name for part in parts} == {"norm"}:
+            means, variances = [float(p.mean()) for p in parts], [float(p.var()) for p in parts]
+            return GaussianMixture(self._variable.weights, means, variances)._bind(layout)
+        return super()._bind(layout)
 
 
 class _Multivariate(Distribution):
