@@ -40,6 +40,7 @@ class CompiledModel:
     constraints: list[ChanceConstraintData]
     objective: Any  # None if the model has none, or it was not read
     chance_width: int  # all variables of the chance constraints are among this many
+    rows: Sequence[Any] = ()  # the Constraint behind each linear row, then each nonlinear one
     mutable_params: Sequence[str] = ()  # those that a transformation reads once
 
     def chances_in_order(self) -> list[Chance]:
@@ -50,6 +51,7 @@ class CompiledModel:
 
 @dataclass(frozen=True)
 class _WalkedRow:
+    constraint: Any
     form: Form
     lower: float
     upper: float
@@ -164,7 +166,7 @@ def _walk_row(row: Any, walker: Walker) -> _WalkedRow:
     form = dict(_deterministic_form(row, body, walker))
     constant = form.pop(CONSTANT, 0.0)
     lower, upper = _side(row, lower, -math.inf), _side(row, upper, math.inf)
-    return _WalkedRow(form, lower - constant, upper - constant)
+    return _WalkedRow(row, form, lower - constant, upper - constant)
 
 
 def _side(component: Any, side: Any, default: float) -> float:
@@ -211,9 +213,11 @@ def _assemble(
         tuple(variable.name for variable in variables),
         scaled.units,
         {c.name: scaled.row_units[starts[k] : starts[k + 1]] for k, c in enumerate(walked)},
+        base_row_units=scaled.base_row_units,
     )
     constraints = [chance.constraint for chance in walked]
-    return CompiledModel(problem, variables, constraints, objective, chance_width)
+    ordinary = [row.constraint for row in (*linear, *curved)]
+    return CompiledModel(problem, variables, constraints, objective, chance_width, ordinary)
 
 
 def _sides(rows: list[_WalkedRow]) -> tuple[Any, Any]:

@@ -39,6 +39,7 @@ class Scaled:
     units: Floats  # of the variables
     row_units: Floats  # by place
     objective_unit: float
+    base_row_units: Floats  # of the linear rows, and then the nonlinear ones
 
 
 def scaled_model(
@@ -64,8 +65,8 @@ def scaled_model(
     coefficient = terms.coefficient * factors[terms.column] / row_units[place]
     pieces = tuple(rescaler(piece)[1] for piece in rows.pieces)
     rows = replace(rows, terms=replace(terms, coefficient=coefficient), pieces=pieces)
-    base, objective_unit = _scaled_program(base, units, magnitudes, rescaler)
-    return Scaled(base, rows, units, row_units, objective_unit)
+    base, objective_unit, base_row_units = _scaled_program(base, units, magnitudes, rescaler)
+    return Scaled(base, rows, units, row_units, objective_unit, base_row_units)
 
 
 def _constants(rows: RandomRows, table: Floats) -> Floats:
@@ -153,13 +154,14 @@ def _as_units(sizes: Floats) -> Floats:
 
 def _scaled_program(
     base: Program, units: Floats, magnitudes: Floats, rescaler: Rescaler
-) -> tuple[Program, float]:
+) -> tuple[Program, float, Floats]:
     matrix, sides = base.matrix, logs(_sides(base.row_lower, base.row_upper))
     terms = logs(matrix.data) + magnitudes[matrix.indices]
     row_units = _as_units(
         _row_sizes(entry_rows(matrix), terms, base.integer[matrix.indices], sides)
     )
     hessian, curved = base.hessian, base.nonlinear_cost
+    blocks = [_scaled_block(block, rescaler) for block in base.nonlinear]
     base = replace(
         base,
         cost=base.cost * units,
@@ -167,13 +169,14 @@ def _scaled_program(
         upper=base.upper / units,
         matrix=scaled_columns(base.matrix, units),
         hessian=None if hessian is None else scaled_rows(scaled_columns(hessian, units), units),
-        nonlinear=tuple(_scaled_block(block, rescaler) for block in base.nonlinear),
+        nonlinear=tuple(block for block, _ in blocks),
     )
     scale = middle_scale(np.append(base.cost_sizes, [rescaler(curved)[0]] if curved else []))
     base = replace(base, nonlinear_cost=curved and rescaler.in_unit(curved, 1 / scale))
-    return rescaled(base, scale, 1 / row_units), 1 / scale
+    all_units = np.concatenate([row_units, *(sizes for _, sizes in blocks)])
+    return rescaled(base, scale, 1 / row_units), 1 / scale, all_units
 
 
-def _scaled_block(block: NonlinearRows, rescaler: Rescaler) -> ExpressionRows:
+def _scaled_block(block: NonlinearRows, rescaler: Rescaler) -> tuple[ExpressionRows, Floats]:
     sizes, nodes = zip(*map(rescaler, block.expressions))
-    return ExpressionRows(nodes, block.lower / sizes, block.upper / sizes)
+    return ExpressionRows(nodes, block.lower / sizes, block.upper / sizes), np.array(sizes)

@@ -28,6 +28,8 @@ class Problem:
     # Constraints that `base` stands in for. Points are still checked against them.
     settled: tuple[Chance, ...] = ()
     is_restricted: bool = False  # whether `base` then leaves feasible points out
+    # The user's ordinary rows are this many times ours: the linear ones, then the nonlinear ones.
+    base_row_units: Floats = field(default_factory=lambda: np.ones(0))
 
     @property
     def all_chances(self) -> tuple[Chance, ...]:
