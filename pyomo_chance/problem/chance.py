@@ -84,15 +84,19 @@ class LawChance:
     def is_affine(self) -> bool:
         return self.rows.is_affine
 
+    @property
+    def required(self) -> float:
+        """The least probability that passes."""
+        return 1 - self.risk - PROBABILITY_TOLERANCE
+
     def holds(self, x: Floats) -> bool:
-        """By formula. A constraint that has none is sampled before it is solved."""
-        estimate = exact_probability(self.rows, x)
-        required = 1 - self.risk - PROBABILITY_TOLERANCE
-        return estimate is not None and estimate.probability >= required
+        """By formula, less its error. A constraint that has none is sampled before it is solved."""
+        estimate = exact_probability(self.rows, x, self.required, for_report=False)
+        return estimate is not None and estimate.assured >= self.required
 
     def estimate(self, x: Floats, count: int, stream: Stream) -> Estimate:
         """By formula, or else counted on draws that are made a block at a time."""
-        exact = exact_probability(self.rows, x)
+        exact = exact_probability(self.rows, x, self.required)
         if exact is not None:
             return exact
         block = max(1, _BLOCK_ENTRIES // self.rows.entries_per_draw)

@@ -10,10 +10,11 @@ import numpy as np
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Solution
 from pyomo_chance.problem import needs
+from pyomo_chance.problem.probability.formulas import integration
 from pyomo_chance.problem.probability.gaussian import STANDARD, GaussianRows
+from pyomo_chance.problem.probability.integration import QUICK_WORK
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.nonlinear import FunctionRows
-from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE
 from pyomo_chance.run.state import Run
 from pyomo_chance.steps.relaxation import tangent_bound
 
@@ -23,7 +24,7 @@ _MOST_GIVEN_UP = 4
 
 
 class LocalSearch:
-    """Integers are relaxed."""
+    """Integers are relaxed. A joint constraint is known only near the run's point."""
 
     def __init__(self, run: Run) -> None:
         self._run, self._base = run, run.problem.base.relaxed()
@@ -75,29 +76,26 @@ class LocalSearch:
         rows: list[Row] = []
         for constraint in self._constraints:
             risk = constraint.chance.risk * (1 - margin)
-            if len(constraint.random) > 1:
-                rows.append(partial(_probit_shortfall, constraint, risk))
+            if len(constraint.random) > 1 and self._run.x is not None:
+                rows.append(_joint_row(constraint, risk, self._run.x))
             rows += _one_by_one(constraint, risk)  # where implied, they steer across flat P
         return rows
 
     def simpler_problems(self) -> Iterator[list[Row]]:
-        """Safe problems, convex for affine rows: the risk is split over the rows, and each
-        component meets the level; or a rare one is given up, and the others make up for it."""
+        """Safe problems, convex for affine rows: each component meets the level; or a rare one
+        is given up, and the others make up for it."""
         most = max((len(constraint.weights) for constraint in self._constraints), default=1)
         for given_up in [None, *range(min(most, _MOST_GIVEN_UP) * (most > 1))]:
             yield [row for c in self._constraints for row in _by_component(c, given_up)]
 
     def raise_bound(self) -> None:
-        """Where the log-probability is concave, its tangent at the run's point gives a bound."""
+        """Where the rows' quantiles are convex, their tangents at the run's point give a bound."""
         run = self._run
         is_concave = all(len(c.weights) == 1 and c.is_separable for c in self._constraints)
         is_affine = needs.affine_rows(run.problem) is None or run.options["assume_convex"]
         if run.x is None or not (is_concave and is_affine and run.is_convex):
             return
-        rows: list[Row] = [
-            partial(_log_shortfall, c) for c in self._constraints if len(c.random) > 1
-        ]
-        rows += [row for c in self._constraints for row in _one_by_one(c, c.chance.risk)]
+        rows = [row for c in self._constraints for row in _one_by_one(c, c.chance.risk)]
         run.raise_bound(tangent_bound(run, _with_rows(self._base, rows), run.x))
         run.log("tangent")
 
@@ -129,7 +127,6 @@ def _by_component(constraint: GaussianRows, given_up: int | None) -> list[Row]:
             kept, risk = np.delete(kept, given_up), (risk - rare) / (1 - rare)
         else:  # it cannot be given up, so the start favours it instead
             kept = kept[[given_up]]
-    risk /= max(len(constraint.random), 1)
     return [
         partial(constraint.quantile, row=row, weights=np.eye(len(weights))[k], risk=risk)
         for row in range(constraint.chance.rows.height)
@@ -137,16 +134,24 @@ def _by_component(constraint: GaussianRows, given_up: int | None) -> list[Row]:
     ]
 
 
-def _probit_shortfall(constraint: GaussianRows, risk: float, x: Floats) -> tuple[float, Floats]:
-    """On the scale of normal quantiles, the probability is nearly linear."""
-    probability, gradient = constraint.probability(x)
-    if math.isnan(probability):
-        return probability, gradient
-    score = STANDARD.inv_cdf(min(max(probability, 1e-100), 1 - 1e-14))
-    return -STANDARD.inv_cdf(risk) - score, -gradient / STANDARD.pdf(score)
+def _joint_row(constraint: GaussianRows, risk: float, near: Floats) -> Row:
+    """For use near a point, which counts as on the edge if it is within a coarse rule's error.
 
+    On the scale of normal quantiles, the probability is nearly linear.
+    """
+    found = integration(constraint.chance.rows, near)
+    grade = max(grade for grade in range(4) if not grade or found.work(grade) <= QUICK_WORK / 4)
+    coarse, fine = found.at_grade(min(grade, 1)), found.at_grade(grade)
+    is_on_edge = abs(fine.middle - (1 - risk)) <= coarse.upper - coarse.lower
+    level = fine.middle if is_on_edge else 1 - risk + fine.middle - fine.lower
 
-def _log_shortfall(constraint: GaussianRows, x: Floats) -> tuple[float, Floats]:
-    probability, gradient = constraint.probability(x)
-    required = 1 - constraint.chance.risk - PROBABILITY_TOLERANCE
-    return math.log(required / probability), -gradient / probability
+    def shortfall(x: Floats) -> tuple[float, Floats]:
+        probability, gradient = constraint.probability(x, grade)
+        if math.isnan(probability):
+            return probability, gradient
+        needed, score = (
+            STANDARD.inv_cdf(np.clip(p, 1e-100, 1 - 1e-14)) for p in (level, probability)
+        )
+        return needed - score, -gradient / STANDARD.pdf(score)
+
+    return shortfall

@@ -23,7 +23,8 @@ from pyomo_chance import (
     expectation,
 )
 from pyomo_chance.backends.registry import Backends, is_installed
-from pyomo_chance.problem.probability.joint_normal import normal_cdf, normal_cdf_and_gradient
+from pyomo_chance.problem.probability.integration import Integration
+from pyomo_chance.problem.probability.joint_normal import Polytope
 
 
 @pytest.fixture(params=["ipopt", "slsqp"])
@@ -169,7 +170,9 @@ def equicorrelated(size, correlation, limit):
 def test_the_normal_distribution_function(size, accuracy):
     spread = np.linalg.cholesky(0.4 * np.eye(size) + 0.6)
     expected = equicorrelated(size, 0.6, 2.3)
-    assert normal_cdf(spread, np.full(size, 2.3)) == pytest.approx(expected, abs=accuracy)
+    found = Integration([(1.0, np.full(size, -2.3), spread)]).refined()
+    assert found.middle == pytest.approx(expected, abs=accuracy)
+    assert found.lower <= expected <= found.upper <= found.lower + 10 * accuracy
 
 
 @given(seeds)
@@ -178,11 +181,14 @@ def test_singular_and_parallel_rows_against_monte_carlo_and_differences(seed):
     spread = rng.normal(size=(rng.integers(2, 5), rng.integers(1, 4)))
     spread = np.vstack([spread, -2 * spread[0], 3 * spread[1]])
     limits = rng.uniform(0.5, 2.5, len(spread)) * np.linalg.norm(spread, axis=1)
-    probability, gradient = normal_cdf_and_gradient(spread, limits)
+    polytope = Polytope(spread, limits)
+    probability, gradient = polytope.probability(3)[0], np.zeros(len(limits))
+    gradient[polytope.leaders] = polytope.slopes(3).gradient
+    gradient /= np.linalg.norm(spread, axis=1)
     draws = rng.normal(size=(100_000, spread.shape[1])) @ spread.T
     assert probability == pytest.approx(np.all(draws <= limits, axis=1).mean(), abs=0.007)
     step = 1e-4 * rng.normal(size=len(limits))
-    change = normal_cdf(spread, limits + step) - normal_cdf(spread, limits - step)
+    change = np.subtract(*(Polytope(spread, limits + s).probability(3)[0] for s in (step, -step)))
     assert gradient @ step == pytest.approx(change / 2, rel=0.03, abs=1e-6)
 
 

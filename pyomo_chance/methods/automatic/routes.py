@@ -1,21 +1,25 @@
 """The routes of ccp, in order. The first that fits is taken. docs/methods.md has the same table."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from pyomo_chance.methods.automatic import closed_forms
 from pyomo_chance.methods.automatic.exact import search_goes_first, solve_exactly
+from pyomo_chance.methods.automatic.joint import JointSolve
 from pyomo_chance.methods.automatic.linear_rows import solve_by_heuristics
 from pyomo_chance.methods.automatic.mixing import solve_by_mixing
 from pyomo_chance.methods.automatic.nonlinear_integers import solve_nonlinear_with_integers
+from pyomo_chance.methods.automatic.rest import Rest
+from pyomo_chance.methods.automatic.two_sided import solve_two_sided, two_sided
 from pyomo_chance.methods.efficient_points import EFFICIENT_POINTS
 from pyomo_chance.methods.efficient_points.laws import standardized
 from pyomo_chance.methods.mixture import MIXTURE
 from pyomo_chance.methods.nlp import NLP
 from pyomo_chance.methods.sca import SCA
-from pyomo_chance.problem.chance import Chance
+from pyomo_chance.problem.chance import Chance, LawChance
+from pyomo_chance.problem.probability.gaussian import has_formula, is_joint
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.right_hand_sides import random_right_hand_sides, split_scenarios
 from pyomo_chance.run.state import Run, Stop
@@ -23,6 +27,7 @@ from pyomo_chance.steps.deterministic import solve_deterministic
 from pyomo_chance.steps.local_search import LocalSearch
 
 _SAMPLES = 10_000
+_NAMES_SHOWN = 4
 # With fewer scenarios, the proof is quicker than any heuristic.
 _FEW_SCENARIOS = 60
 # A proof for more draws than this could take hours, and would hold for the sample only.
@@ -43,6 +48,17 @@ class Route:
     take: Take  # None if it only rewrote those constraints, and the choice starts over
 
 
+def follow_routes(run: Run) -> Stop:
+    while True:
+        route, chances = next((r, c) for r in ROUTES if (c := r.covers(run.problem)) is not None)
+        names = ", ".join(chance.name for chance in chances[:_NAMES_SHOWN]) or "The model"
+        if len(chances) > _NAMES_SHOWN:
+            names += f" and {len(chances) - _NAMES_SHOWN:,} more"
+        run.note(f"{names}: {route.structure}, so {route.method}.".replace("`", ""))
+        if (stop := route.take(run, chances)) is not None:
+            return stop
+
+
 def _if(fits: Callable[[Problem], Any]) -> Covers:
     """For a route that takes all constraints that are left."""
     return lambda problem: problem.all_chances if fits(problem) else None
@@ -54,6 +70,8 @@ def _by(solve: Callable[[Run], Stop]) -> Take:
 
 def _has_independent_sides(problem: Problem) -> bool:
     is_convex = not (problem.chances or problem.base.has_integers)
+    if all(map(has_formula, problem.laws)):
+        return False
     return is_convex and EFFICIENT_POINTS.fits(problem) and all(map(standardized, problem.laws))
 
 
@@ -61,6 +79,16 @@ def _by_nlp(run: Run) -> Stop:
     stop = NLP.as_step(run)
     LocalSearch(run).raise_bound()
     return stop
+
+
+def _by_sampling(run: Run, laws: Sequence[LawChance]) -> None:
+    """The others keep their formulas."""
+    kept = run.problem.settling(laws, run.problem.base).laws
+    run.problem = replace(run.problem, laws=tuple(laws))
+    try:
+        run.sample(_SAMPLES)
+    finally:
+        run.problem = replace(run.problem, laws=(*run.problem.laws, *kept))
 
 
 def _has_curved_rows(problem: Problem) -> bool:
@@ -127,10 +155,10 @@ ROUTES = (
         _by(MIXTURE.as_step),
     ),
     Route(
-        "joint normal or mixture right-hand sides, or a row that is nonlinear in x",
+        "one row under normal or mixture data, in a nonlinear model",
         "`ccp_nlp`",
         "A formula gives the probability, and its tangent a bound where the problem is convex.",
-        _if(NLP.fits),
+        _if(lambda problem: NLP.fits(problem) and not any(map(is_joint, problem.laws))),
         _by(_by_nlp),
     ),
     Route(
@@ -144,8 +172,22 @@ ROUTES = (
         "a distribution that no exact method fits",
         "a sample",
         f"{_SAMPLES:,} draws go on as scenarios.",
+        lambda problem: [law for law in problem.laws if not has_formula(law)] or None,
+        _by_sampling,
+    ),
+    Route(
+        "two sides of one normal row",
+        "chords and tangents of its cone",
+        "The set is convex, so they meet at a proven optimum.",
+        two_sided,
+        lambda run, laws: solve_two_sided(run, laws, Rest(run, laws, follow_routes)),
+    ),
+    Route(
+        "any other rows that are affine in normal or mixture data",
+        "a shared risk, and then steps on the exact probability",
+        "The first point is safe. Tangents give a bound, which is tight if the problem is convex.",
         lambda problem: problem.laws or None,
-        lambda run, chances: run.sample(_SAMPLES),
+        lambda run, laws: JointSolve(run, Rest(run, laws, follow_routes)).solve(),
     ),
     Route(
         "random right-hand sides over scenarios",

@@ -1,6 +1,5 @@
 """Which distributions have an exact oracle, and the one for correlated normal rows."""
 
-import itertools
 import math
 
 import numpy as np
@@ -9,14 +8,15 @@ from scipy import sparse
 from pyomo_chance.arrays import Floats, Matrix
 from pyomo_chance.distributions.laws import GaussianLaw
 from pyomo_chance.methods.efficient_points.marginals import Marginals
-from pyomo_chance.methods.efficient_points.smooth import Standardized
+from pyomo_chance.methods.efficient_points.smooth import Standardized, Tangent
 from pyomo_chance.problem.chance import LawChance
 from pyomo_chance.problem.probability.formulas import independent_marginals
-from pyomo_chance.problem.probability.joint_normal import normal_cdf, normal_cdf_and_gradient
+from pyomo_chance.problem.probability.joint_normal import Polytope, tangent_allowance, twins
+from pyomo_chance.problem.probability.lattice import FINEST
 from pyomo_chance.problem.right_hand_sides import split_law
 
 _TINY = 1e-300
-_DRAWS = 2000
+_MOST_WORK = 1e7  # for one value of the distribution function, in the units of `Polytope.work`
 
 
 def standardized(chance: LawChance) -> Standardized | None:
@@ -43,12 +43,12 @@ class JointNormal(Standardized):
         # What is left where terms cancel is rounding.
         random = std > 1e-7 * np.linalg.norm((abs(slopes) @ abs(factor)).toarray(), axis=1)
         unit = spread[random] / std[random, None]
-        twin = [np.argmax(unit @ row > 1 - 1e-13) for row in unit]
-        leaders, coordinates = np.unique(np.array(twin, dtype=np.intp), return_inverse=True)
+        leaders, coordinates = twins(unit)
         self._unit, self.size = unit[leaders], len(leaders)
         self.scale = np.where(random, std, 0.0)
         self.coordinate = np.zeros(len(std), dtype=np.intp)
         self.coordinate[random] = coordinates
+        self._grade = 1
 
     def quantiles(self, tails: Floats) -> Floats:
         from scipy.special import ndtri
@@ -56,23 +56,25 @@ class JointNormal(Standardized):
         return -ndtri(tails)
 
     def log_cdf(self, z: Floats) -> float:
-        return math.log(max(normal_cdf(self._unit, z), _TINY))
+        value, error = Polytope(self._unit, z).probability(self._grade)
+        return math.log(max(value - error, _TINY))
 
-    def log_cdf_and_gradient(self, z: Floats) -> tuple[float, Floats]:
-        value, gradient = normal_cdf_and_gradient(self._unit, z)
-        return math.log(max(value, _TINY)), gradient / max(value, 1e-12)
+    def tangent(self, z: Floats, low: Floats, high: Floats) -> Tangent:
+        polytope = Polytope(self._unit, z)
+        (value, error), slopes = polytope.probability(self._grade), polytope.slopes(self._grade)
+        tilt, allowance = tangent_allowance(slopes.errors, z - low, high - z)
+        least = max(value - error, 1e-12)
+        return Tangent(
+            math.log(max(value - error, _TINY)),
+            *(slopes.gradient / least, tilt / least, (allowance + 2 * error) / least),
+        )
+
+    def refine(self, z: Floats) -> bool:
+        can = self._grade < FINEST and Polytope(self._unit, z).work(self._grade + 1) < _MOST_WORK
+        self._grade += can
+        return can
 
     def curvature(self, z: Floats, gradient: Floats) -> Floats:
-        """A mixed derivative is a pair's density times the others' probability given the pair,
-        for which counting draws is good enough. The diagonal follows from the rest."""
-        correlation, hessian = self._unit @ self._unit.T, np.zeros((self.size, self.size))
-        normals = np.random.default_rng(0).standard_normal((self._unit.shape[1], _DRAWS))
-        excess = self._unit @ normals - z[:, None]
-        for pair in map(list, itertools.combinations(range(self.size), 2)):
-            own = correlation[np.ix_(pair, pair)]
-            if (determinant := np.linalg.det(own)) > 1e-12:
-                inverse = np.linalg.inv(own)
-                given = excess - correlation[:, pair] @ inverse @ excess[pair]
-                density = math.exp(-z[pair] @ inverse @ z[pair] / 2) / math.sqrt(determinant)
-                hessian[pair, pair[::-1]] = density * np.mean(given.max(axis=0) <= 1e-9) / math.tau
-        return hessian - np.diag(z * gradient + (correlation * hessian).sum(axis=1))
+        """The diagonal follows from the rest."""
+        edges = Polytope(self._unit, z).edges()
+        return edges - np.diag(z * gradient + (self._unit @ self._unit.T * edges).sum(axis=1))

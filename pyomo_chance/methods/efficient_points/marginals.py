@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Matrix
-from pyomo_chance.methods.efficient_points.smooth import Standardized
+from pyomo_chance.methods.efficient_points.smooth import Standardized, Tangent
 
 # scipy.stats families whose density is log-concave, always or if no shape is below the number.
 _LOG_CONCAVE_DENSITY = {
@@ -76,7 +76,13 @@ class Marginals(Standardized):
             (high - self._middle) / self._width, (self._middle - low) / self._width
         )
 
-    def log_cdf_and_gradient(self, z: Floats) -> tuple[float, Floats]:
+    def tangent(self, z: Floats, low: Floats, high: Floats) -> Tangent:
+        return Tangent(*self._log_cdf_and_gradient(z), np.zeros(self.size), 0.0)
+
+    def log_cdf(self, z: Floats) -> float:
+        return self._log_cdf_and_gradient(z)[0]
+
+    def _log_cdf_and_gradient(self, z: Floats) -> tuple[float, Floats]:
         up, down = self._sides(z, np.inf, np.inf)
         high, low = self._middle + self._width * up, self._middle - self._width * down
         outside, at_low = self._each("sf", high), np.zeros(len(low))

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,17 @@ from pyomo_chance.problem.rows.nonlinear import FunctionRows
 # No coordinate goes beyond a quantile so high that, together, they leave this share of the risk.
 _NEGLIGIBLE = 1e-7
 _NEWTON_STEPS = 15
+# An integral is refined if its error costs the bound more slacks than this. Twenty are rel_gap.
+_ERROR_IN_SLACKS = 10
+
+
+class Tangent(NamedTuple):
+    """Of log F, with F less its error. Tilted and lifted, it lies above the true log F."""
+
+    value: float
+    slopes: Floats
+    tilt: Floats
+    lift: float
 
 
 class Standardized(ABC):
@@ -35,11 +47,16 @@ class Standardized(ABC):
         """For each coordinate, the least z with P(X > z) <= tail."""
 
     @abstractmethod
-    def log_cdf_and_gradient(self, z: Floats) -> tuple[float, Floats]:
-        """log P(X <= z), which is concave, and its gradient."""
-
     def log_cdf(self, z: Floats) -> float:
-        return self.log_cdf_and_gradient(z)[0]
+        """log P(X <= z), which is concave. An integral's error is taken off."""
+
+    @abstractmethod
+    def tangent(self, z: Floats, low: Floats, high: Floats) -> Tangent:
+        """At z, for use within that box."""
+
+    def refine(self, z: Floats) -> bool:
+        """Makes the errors smaller, if that is affordable near z."""
+        return False
 
     def curvature(self, z: Floats, gradient: Floats) -> Floats:
         """Roughly the Hessian of P(X <= z), given its gradient; only if `has_curvature`."""
@@ -66,9 +83,12 @@ class SmoothOracle(Oracle):
     def _cheapest(self, weights: Floats, slack: float) -> tuple[Floats, float]:
         law, random = self._law, self._law.scale > 0
         weights = sums_by(law.coordinate[random], weights[random], law.size)
-        search = _Search(law, self._risk, (self._low, self._high), weights, slack, self._backends)
-        self._last = search.solve(self._last)
-        return law.rows_at(self._last), search.bound
+        box = self._low, self._high
+        while True:
+            search = _Search(law, self._risk, box, weights, slack, self._backends)
+            self._last = search.solve(self._last)
+            if search.is_fine_enough or not law.refine(self._last):
+                return law.rows_at(self._last), search.bound
 
 
 class _Search:
@@ -90,6 +110,7 @@ class _Search:
         self._unit = -math.log1p(-risk)  # of log F
         self._priced = weights > 1e-9 * weights.max()
         self._best, self._cost, self.bound = self._high, math.inf, 0.0
+        self._reached = 0.0  # the bound, if the integrals had no error
 
     def solve(self, last: Floats | None) -> Floats:
         """`last` is the previous call's point. A coordinate without a price stays at the top."""
@@ -110,14 +131,23 @@ class _Search:
 
     @property
     def _is_proven(self) -> bool:
-        return self._cost < self.bound + self._slack
+        return self._cost < self._reached + self._slack
+
+    @property
+    def is_fine_enough(self) -> bool:
+        return self._reached - self.bound <= _ERROR_IN_SLACKS * self._slack
 
     def _margin(self, z: Floats) -> tuple[float, Floats]:
         """log F - log p in units of -log p, and its gradient."""
         self._backends.clock.check()
-        value, slopes = self._law.log_cdf_and_gradient(z)
-        value, slopes = value / self._unit + 1, slopes / self._unit
-        self._learn(z, value, slopes)
+        tangent = self._law.tangent(z, self._low, self._high)
+        value, slopes = tangent.value / self._unit + 1, tangent.slopes / self._unit
+        if slopes[self._free(z)].sum() > 0 and value > -10:
+            lifted = value + tangent.lift * (1 + 1 / self._unit)
+            tilted = slopes + tangent.tilt / self._unit
+            self.bound = max(self.bound, self._least_cost(z, lifted, tilted))
+            self._reached = max(self._reached, self._least_cost(z, value, slopes))
+            self._keep_if_best(z, value, slopes)
         return value, slopes
 
     def _newton(self, z: Floats) -> None:
@@ -158,18 +188,19 @@ class _Search:
         program = replace(Program.box(weights[priced] * stretch, *ends), nonlinear=(rows,))
         replace(self._backends, clock=clock).open(program).solve(origin, gap=1e-6)
 
-    def _learn(self, z: Floats, margin: float, slopes: Floats) -> None:
+    def _least_cost(self, z: Floats, margin: float, slopes: Floats) -> float:
         """Z lies on one side of the tangent at z, where the least cost is a continuous knapsack.
         That bound is valid wherever z lies, and exact at the optimum."""
-        weights, low, free = self._weights, self._low, self._free(z)
-        rate = slopes[free].sum()
-        if not (rate > 0 and margin > -10):
-            return
+        weights, low = self._weights, self._low
         needed = slopes @ (z - low) - margin - 2 * _NEGLIGIBLE / (1 - self._risk)
         rates = weights[slopes > 1e-100] / slopes[slopes > 1e-100]
         savings = np.minimum(weights - rates[:, None] * slopes, 0.0) @ (self._high - low)
-        self.bound = max(self.bound, float((rates * needed + savings).max(initial=0.0)))
-        # The cost after the step to the boundary, with room for that step's curvature.
+        return float((rates * needed + savings).max(initial=0.0))
+
+    def _keep_if_best(self, z: Floats, margin: float, slopes: Floats) -> None:
+        """By the cost after the step to the boundary, with room for that step's curvature."""
+        weights, low, free = self._weights, self._low, self._free(z)
+        rate = slopes[free].sum()
         shift = -margin / rate
         moved = np.maximum(z + shift * free, low)
         cost = weights @ (moved - low) + 4 * weights.sum() * shift**2

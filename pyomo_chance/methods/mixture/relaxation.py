@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from pyomo_chance.arrays import Floats, Ints, stacked
 from pyomo_chance.problem.box import box_maxima, one_sided, propagated
-from pyomo_chance.problem.probability.gaussian import STANDARD, GaussianRows
+from pyomo_chance.problem.probability.gaussian import GaussianRows, lines_above_phi
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Cone, Program
 
@@ -113,7 +113,8 @@ class Relaxation:
             for z, s in ((low, lower[c.s]), (high, upper[c.s])):
                 if s < np.inf:
                     rows.append((self._row(c.mean, {c.s: z, c.z: s}), -np.inf, z * s - c.mean[-1]))
-            for slope, offset in _lines_above_phi(low, high):
+            points = np.linspace(max(low, 0.0), min(high, max(low, 0.0) + 2.5), 5 * (high > 0))
+            for slope, offset in lines_above_phi(low, high, points):
                 rows.append((self._row(None, {c.y: 1.0, c.z: -slope}), -np.inf, offset))
             cones.append(norm)
             if low < 0:
@@ -191,18 +192,3 @@ class Relaxation:
         matrix[:2], matrix[2, c.s], matrix[3:, free] = linear / k, 2.0, 2 * root
         constants = np.append([constant / k + k, constant / k - k, 0.0], -2 * root @ centre[free])
         return Cone(sparse.csr_array(matrix), constants)
-
-
-def _lines_above_phi(low: float, high: float) -> list[tuple[float, float]]:
-    """Slopes and offsets, valid over [low, high] whatever Phi's curvature there."""
-    if high - low < 1e-9:
-        return []
-    slopes = [float(ndtr(high) - ndtr(low)) / (high - low)]
-    if high > 0:
-        slopes += map(STANDARD.pdf, np.linspace(max(low, 0.0), min(high, max(low, 0.0) + 2.5), 5))
-    lines = []
-    for slope in (slope for slope in slopes if slope > 1e-9):
-        touch = math.sqrt(max(-2 * math.log(slope * math.sqrt(2 * math.pi)), 0.0))
-        points = np.array([low, high, min(max(touch, low), high)])
-        lines.append((slope, float((ndtr(points) - slope * points).max())))
-    return lines

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats
+from pyomo_chance.arrays import Floats, Mask
 from pyomo_chance.distributions.laws import GaussianLaw, IndependentLaw
-from pyomo_chance.problem.probability.joint_normal import normal_cdf
+from pyomo_chance.problem.probability.integration import Integration
 from pyomo_chance.problem.rows.factored import ONE
 from pyomo_chance.problem.rows.random import RandomRows
 from pyomo_chance.problem.tolerance import allowances
@@ -16,12 +16,19 @@ from pyomo_chance.problem.tolerance import allowances
 class Estimate(NamedTuple):
     probability: float
     trials: int = 0  # where it was counted
-    at_most: float | None = None  # where a formula gives only a range, from `probability` up
+    # Where a formula gives only a range. An end that is not given is `probability` itself.
+    at_most: float | None = None
+    at_least: float | None = None
+
+    @property
+    def assured(self) -> float:
+        """The lower end, for a formula."""
+        return self.probability if self.at_least is None else self.at_least
 
     def interval(self, confidence: float) -> tuple[float, float]:
         """Two-sided; Clopper and Pearson's for a count."""
         if not self.trials:
-            return self.probability, self.at_most or self.probability
+            return self.assured, self.at_most or self.probability
         from scipy.special import betaincinv
 
         held, tail = round(self.probability * self.trials), (1 - confidence) / 2
@@ -31,12 +38,18 @@ class Estimate(NamedTuple):
         return float(lower), float(upper)
 
 
-def exact_probability(rows: RandomRows, x: Floats) -> Estimate | None:
-    """None where no formula applies; that depends on the rows alone, never on x."""
+def exact_probability(
+    rows: RandomRows, x: Floats, level: float | None = None, for_report: bool = True
+) -> Estimate | None:
+    """None where no formula applies; that depends on the rows alone, never on x.
+
+    An integral is refined until it tells whether `level` is met, and further for a report.
+    """
     if rows.gaussian is not None:
         if rows.has_moments:
             return _worst_case(rows, rows.gaussian, x)
-        return Estimate(_mixture_probability(rows, rows.gaussian, x))
+        lower, middle, upper = integration(rows, x).refined(level, for_report)
+        return Estimate(middle, at_most=upper, at_least=lower)
     marginals = independent_marginals(rows)
     if marginals is None:
         return None
@@ -51,8 +64,8 @@ def row_tolerances(rows: RandomRows, x: Floats, centres: Floats, widths: Floats)
     return allowances(sizes, spreads)
 
 
-def _moments(rows: RandomRows, mean: Floats, factor: Any, x: Floats) -> tuple[Floats, Floats]:
-    """Means and loadings on standard normals of the rows that can fail, at x.
+def moments(rows: RandomRows, mean: Floats, factor: Any, x: Floats) -> tuple[Floats, Floats, Mask]:
+    """The rows' means and loadings on standard normals at x, and which of them are certain.
 
     A row with next to no variance, as at the apex of a cone, holds if its mean does.
     """
@@ -62,21 +75,21 @@ def _moments(rows: RandomRows, mean: Floats, factor: Any, x: Floats) -> tuple[Fl
     tolerances = row_tolerances(rows, x, mean, np.sqrt((factor * factor).sum(axis=1)))
     std = np.linalg.norm(spread, axis=1)
     certain = (std <= tolerances) & (means <= tolerances)
+    return means, spread, certain
+
+
+def _moments(rows: RandomRows, mean: Floats, factor: Any, x: Floats) -> tuple[Floats, Floats]:
+    """Of the rows that can fail."""
+    means, spread, certain = moments(rows, mean, factor, x)
     return means[~certain], spread[~certain]
 
 
-def _mixture_probability(rows: RandomRows, law: GaussianLaw, x: Floats) -> float:
-    components = zip(law.weights, law.means, law.factors)
-    total = sum(w * _normal_probability(*_moments(rows, m, f, x)) for w, m, f in components)
-    return min(1.0, float(total))
-
-
-def _normal_probability(means: Floats, spread: Floats) -> float:
-    """P(means + spread @ z <= 0) for standard normal z."""
-    std = np.linalg.norm(spread, axis=1)
-    if not np.all(std > 0) or np.isnan(means).any():
-        return 0.0
-    return normal_cdf(spread, -means)
+def integration(rows: RandomRows, x: Floats) -> Integration:
+    """For rows that are affine in normal or mixture data."""
+    law = rows.gaussian
+    assert law is not None
+    components = zip(law.weights.tolist(), law.means, law.factors)
+    return Integration([(w, *_moments(rows, mean, factor, x)) for w, mean, factor in components])
 
 
 def _worst_case(rows: RandomRows, law: GaussianLaw, x: Floats) -> Estimate:

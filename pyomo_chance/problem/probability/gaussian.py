@@ -1,6 +1,7 @@
 """The exact probability of rows under a normal or mixture law, as smooth functions of x."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
@@ -8,10 +9,12 @@ from statistics import NormalDist
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Matrix, stacked
+from pyomo_chance.arrays import Floats, Ints, Matrix, sums_by
 from pyomo_chance.expressions.derivatives import values_and_jacobian
 from pyomo_chance.problem.chance import LawChance
-from pyomo_chance.problem.probability.joint_normal import normal_cdf_and_gradient
+from pyomo_chance.problem.probability.formulas import moments
+from pyomo_chance.problem.probability.integration import can_hold
+from pyomo_chance.problem.probability.joint_normal import Polytope
 from pyomo_chance.problem.rows.factored import ONE
 
 STANDARD = NormalDist()
@@ -83,7 +86,7 @@ class GaussianRows:
         stds = np.maximum(stds, 1e-12 * max(np.abs(means).max(), stds.max()) + 1e-150)
         if not np.isfinite(means + stds).all():
             return math.nan, np.zeros(self.chance.rows.width)
-        q = _mixture_quantile(weights, means, stds, risk)
+        q = mixture_quantile(weights, means, stds, risk)
         z = np.clip((q - means) / stds, -1e6, 1e6)
         shares = weights / stds * np.exp((np.min(z * z) - z * z) / 2)
         slopes = np.zeros(len(point))
@@ -91,37 +94,68 @@ class GaussianRows:
             slopes += share * (mean.toarray()[0] + pull * (loading @ spread))
         return q, self._in_x(slopes / shares.sum(), jacobian)
 
-    @cached_property
-    def _separable(self) -> list[tuple[Matrix, Floats]]:
-        """By component: the random rows' means as a map, and their constant loadings."""
-        width = self.maps[0][0][0].shape[1]
-        return [
-            (
-                stacked([mean for mean, _ in parts], width),
-                np.array([spread[:, [-1]].toarray()[:, 0] for _, spread in parts]),
-            )
-            for parts in zip(*(self.maps[row] for row in self.random))
-        ]
-
-    @property
-    def has_steady_row(self) -> bool:
-        """Whether a separable row has no variance in some component, where P then jumps."""
-        return not all(spread.any(axis=1).all() for _, spread in self._separable)
-
-    def probability(self, x: Floats) -> tuple[float, Floats]:
-        """That all random rows hold, for separable ones."""
-        point, jacobian = self._lifted(x[: self.chance.rows.width])
+    def probability(self, x: Floats, grade: int) -> tuple[float, Floats]:
+        """That all random rows hold, by the rule of that grade."""
+        rows, law = self.chance.rows, self.chance.rows.gaussian
+        assert law is not None
+        point, jacobian = self._lifted(x[: rows.width])
         if not np.isfinite(point).all():
-            return math.nan, np.zeros(self.chance.rows.width)
+            return math.nan, np.zeros(rows.width)
         total, slopes = 0.0, np.zeros(len(point))
-        for weight, (means, spread) in zip(self.weights, self._separable):
-            value, gradient = normal_cdf_and_gradient(spread, -(means @ point))
-            total += weight * value
-            slopes -= weight * (gradient @ means)
+        for k, weight in enumerate(law.weights):
+            means, spread, certain = moments(rows, law.means[k], law.factors[k], x[: rows.width])
+            live = self.random[~certain[self.random]]
+            if can_hold(means[live], spread[live]):
+                polytope = Polytope(spread[live], -means[live])
+                found, leaders = (
+                    polytope.slopes(grade, not self.is_separable),
+                    live[polytope.leaders],
+                )
+                stds = np.linalg.norm(spread[leaders], axis=1)
+                outwards = (found.gradient * polytope.limits)[:, None] * polytope.normals
+                rates = -found.gradient / stds, (found.turns - outwards) / stds[:, None]
+                total += weight * polytope.probability(grade)[0]
+                slopes += weight * self.chained(k, leaders, *rates)
         return total, self._in_x(slopes, jacobian)
 
+    def chained(self, component: int, rows: Ints, by_mean: Floats, by_spread: Floats) -> Floats:
+        """Derivatives in some rows' means and loadings, as one in [x, pieces, 1]."""
+        own, law = self.chance.rows, self.chance.rows.gaussian
+        assert law is not None
+        terms, width = own.terms, own.width + len(own.pieces) + 1
+        by_feature = np.zeros((terms.feature_count + 1, terms.height))
+        by_feature[:, rows] = np.outer(np.append(law.means[component], 1.0), by_mean)
+        by_feature[:-1, rows] += law.factors[component] @ by_spread.T
+        slopes = terms.coefficient * by_feature[terms.feature, terms.row]
+        return sums_by(terms.column % width, slopes, width)
 
-def _mixture_quantile(weights: Floats, means: Floats, stds: Floats, risk: float) -> float:
+
+def has_formula(law: LawChance) -> bool:
+    """Whether it is affine in normal or mixture data, at a level that those can meet."""
+    return law.rows.gaussian is not None and not law.rows.has_moments and law.risk > 0
+
+
+def is_joint(law: LawChance) -> bool:
+    return len(GaussianRows(law).random) > 1
+
+
+def lines_above_phi(low: float, high: float, points: Iterable[float]) -> list[tuple[float, float]]:
+    """Slopes and offsets, valid over [low, high] whatever Phi's curvature there: of its secant,
+    and of its tangents at these points."""
+    from scipy.special import ndtr
+
+    if high - low < 1e-9:
+        return []
+    slopes = [float(ndtr(high) - ndtr(low)) / (high - low), *map(STANDARD.pdf, points)]
+    lines = []
+    for slope in (slope for slope in slopes if slope > 1e-9):
+        touch = math.sqrt(max(-2 * math.log(slope * math.sqrt(2 * math.pi)), 0.0))
+        ends = np.array([low, high, min(max(touch, low), high)])
+        lines.append((slope, float((ndtr(ends) - slope * ends).max())))
+    return lines
+
+
+def mixture_quantile(weights: Floats, means: Floats, stds: Floats, risk: float) -> float:
     own = means - STANDARD.inv_cdf(risk) * stds
     low, high = own.min(), own.max()
     parts = list(zip(weights.tolist(), means.tolist(), (math.sqrt(2) * stds).tolist()))

@@ -1,152 +1,193 @@
-"""P(spread @ z <= limits) for standard normal z, of any rank, and its gradient in the limits.
+"""P(spread @ z <= limits) for standard normal z, of any rank, with its derivatives and errors.
 
-Genz's separation of variables runs on fixed nodes, so the result repeats and is smooth in the
-limits. A likely event is found from its complement, whose small terms carry small errors.
+A likely event is found from its complement, as the sum over the faces of the chance that one is
+the first to fail. Those terms are small, and so are their errors. Rules come in grades, each
+with about four times the points of the last, and repeat exactly.
 """
 
-import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Ints, Mask
+from pyomo_chance.arrays import Floats, Ints, Mask, sums_by
+from pyomo_chance.problem.probability.separation import FLAT, Integrals, Side, density
 
-_FLAT = 1e-7  # a unit row with less than this left of it is determined by the others
-# Gauss-Legendre nodes an axis, by the number of axes. More axes take Sobol points.
-_NODES = {1: 400, 2: 64, 3: 20}
+# An integral's error is taken to be at most so many of its standard errors.
+STANDARD_ERRORS = 5.0
+_NEGLIGIBLE = 1e-10  # of the likeliest failure. Such a face counts as independent of the rest.
+# Of correlated faces, only so many of the likeliest are integrated. The others add to the error.
+MOST_LINKED = 600
 
 
 @dataclass(frozen=True)
-class _Slabs:
-    """lower <= rows @ z <= upper, with unit rows of which no two are parallel."""
-
-    rows: Floats
-    lower: Floats
-    upper: Floats
-
-    def take(self, kept: Ints) -> "_Slabs":
-        return _Slabs(self.rows[kept], self.lower[kept], self.upper[kept])
-
-
-def normal_cdf(spread: Floats, limits: Floats) -> float:
-    """Rows must not be zero."""
-    slabs, _, _ = _merged(spread, limits)
-    return math.prod(_probability(slabs.take(block)) for block in _independent(slabs))
-
-
-def normal_cdf_and_gradient(spread: Floats, limits: Floats) -> tuple[float, Floats]:
+class Slopes:
     """Henrion and Moeller: a limit's derivative is the density there, times the probability of
-    the other rows given that this one is at its limit."""
-    slabs, slab_of, is_binding = _merged(spread, limits)
-    blocks = _independent(slabs)
-    parts = np.array([_probability(slabs.take(block)) for block in blocks])
-    norms = np.linalg.norm(spread, axis=1)
-    unit, at = spread / norms[:, None], limits / norms
-    gradient = np.zeros(len(limits))
-    for k, block in enumerate(blocks):
-        members = np.flatnonzero(np.isin(slab_of, block) & is_binding)
-        for j in members[np.abs(at[members]) < 38]:
-            others = members[slab_of[members] != slab_of[j]]
-            shares = unit[others] @ unit[j]
-            given = normal_cdf(
-                unit[others] - np.outer(shares, unit[j]), at[others] - shares * at[j]
-            )
-            density = math.exp(-(at[j] ** 2) / 2) / math.sqrt(2 * math.pi) / norms[j]
-            gradient[j] = density * given * np.delete(parts, k).prod() * (parts[k] > 0)
-    return float(parts.prod()), gradient
+    the other faces given that this one is at its limit. That probability is the face's share."""
+
+    shares: Floats
+    gradient: Floats
+    errors: Floats  # of the gradient. They are independent, so they add in squares.
+    turns: Floats  # the derivatives in each face's normal, across itself, if they were asked for
 
 
-def _merged(spread: Floats, limits: Floats) -> tuple[_Slabs, Ints, Mask]:
-    """Also each row's slab, and whether the row sets a side of it."""
-    norms = np.linalg.norm(spread, axis=1)
-    unit, at = spread / norms[:, None], limits / norms
-    if unit.shape[1] > len(unit):  # the same correlations, in fewer columns
-        unit = np.linalg.qr(unit.T).R.T
-    correlation = unit @ unit.T
-    first = (np.abs(correlation) > 1 - 1e-13).argmax(axis=1) if len(at) else np.zeros(0, int)
-    leaders, slab_of = np.unique(first, return_inverse=True)
-    is_reversed = correlation[np.arange(len(at)), first] < 0
-    sides, is_binding = np.full((2, len(leaders)), np.inf), np.zeros(len(at), bool)
-    for j in np.argsort(at, kind="stable"):
-        side = int(is_reversed[j]), slab_of[j]
-        if at[j] < sides[side]:
-            sides[side], is_binding[j] = at[j], True
-    return _Slabs(unit[leaders], -sides[1], sides[0]), slab_of, is_binding
+class Polytope:
+    """Rows must not be zero. Those that point the same way make one face, with a unit normal."""
+
+    def __init__(self, spread: Floats, limits: Floats) -> None:
+        from scipy.special import ndtr
+
+        norms = np.linalg.norm(spread, axis=1)
+        self._labels, self.face_of_row = twins(spread / norms[:, None])
+        self.normals = spread[self._labels] / norms[self._labels, None]
+        levels = np.clip(limits / norms, -40.0, 40.0)
+        order = np.argsort(levels, kind="stable")
+        # The row that sets each face's limit.
+        self.leaders = order[np.unique(self.face_of_row[order], return_index=True)[1]]
+        self.limits = levels[self.leaders]
+        self.tails = ndtr(-self.limits)
+        near = np.flatnonzero(self.tails > max(_NEGLIGIBLE * self.tails.max(initial=0.0), 1e-17))
+        near = near[np.argsort(self.limits[near], kind="stable")]
+        self._block = np.arange(len(self.limits))  # faces of different blocks are independent
+        self._block[near] = near[_components(self.normals[near] @ self.normals[near].T)]
+        linked = near[np.bincount(self._block)[self._block[near]] > 1]
+        self._linked, self._left_out = linked[:MOST_LINKED], linked[MOST_LINKED:]
+        self._block[self._left_out] = self._left_out
+        self._found: dict[int, tuple[Floats, Floats]] = {}
+
+    def work(self, grade: int) -> float:
+        """For the probability. Its slopes take up to twice that."""
+        return sum(part.work(grade) for _, part in self._parts)
+
+    def probability(self, grade: int) -> tuple[float, float]:
+        """And its error, which is zero where it is a product of one-dimensional terms."""
+        holding, errors = self._by_block(grade)
+        error = np.linalg.norm(errors * _product_of_others(holding))
+        return float(holding.prod()), float(
+            STANDARD_ERRORS * error + self.tails[self._left_out].sum()
+        )
+
+    def slopes(self, grade: int, with_turns: bool = False) -> Slopes:
+        holding, block_errors = self._by_block(grade)
+        shares, errors = np.ones(len(self.limits)), np.zeros(len(self.limits))
+        turns = np.zeros(self.normals.shape)
+        if len(linked := self._linked):
+            found = self._facets.integrate(grade, with_turns)
+            shares[linked], errors[linked] = found.values, found.errors
+            if with_turns:
+                along = (found.values * self.limits[linked])[:, None] * self.normals[linked]
+                turns[linked] = along - found.moments @ self._frame[1]
+        elsewhere = _product_of_others(holding)[self._block]
+        # The other blocks' errors are common to many faces, so they do not cancel among them.
+        relative = np.square(block_errors / (np.maximum(holding, block_errors) + 1e-300))
+        common = np.sqrt(np.maximum(relative.sum() - relative[self._block], 0.0) * len(shares))
+        errors = STANDARD_ERRORS * np.hypot(errors, shares * common)
+        if len(self._left_out):  # nothing is known of any share then
+            errors = np.full(len(shares), np.sqrt(len(shares)))
+        scale = elsewhere * density(self.limits)
+        if with_turns:  # a face that turns towards an independent one also moves against it
+            turns = scale[:, None] * (turns + shares[:, None] * self._pull(scale * shares, holding))
+        return Slopes(shares * elsewhere, scale * shares, scale * errors, turns)
+
+    def _pull(self, gradient: Floats, holding: Floats) -> Floats:
+        """For each face, minus the mean of z within all the other blocks."""
+        pulls = np.zeros(self.normals.shape)
+        np.add.at(pulls, self._block, gradient[:, None] * self.normals)
+        return (pulls.sum(axis=0) - pulls[self._block]) / max(holding.prod(), 1e-300)
+
+    def edges(self) -> Floats:
+        """Roughly the mixed derivatives in two limits, as a step needs them: on each face, the
+        density of draws for which the nearest other face is at its limit."""
+        near = np.flatnonzero(self.tails > 1e-6 * self.tails.max(initial=0.0))
+        near = near[np.argsort(self.limits[near], kind="stable")[:MOST_LINKED]]
+        normals, limits, width = self.normals[near], self.limits[near], 0.25
+        count = int(np.clip(2e7 // max(len(near), 1) ** 2, 128, 2048))
+        draws = np.random.default_rng(0).standard_normal((normals.shape[1], count))
+        excess, correlation = normals @ draws - limits[:, None], normals @ normals.T
+        edges = np.zeros((len(self.limits),) * 2)
+        for j, rho in enumerate(correlation):
+            stds = np.sqrt(np.maximum(1 - rho * rho, FLAT))
+            given = (excess - np.outer(rho, excess[j])) / stds[:, None]
+            given[j] = -40.0
+            kernel = density(given.max(axis=0) / width) / (width * count)
+            nearest = sums_by(given.argmax(axis=0), kernel, len(near))
+            edges[near[j], near] = density(limits[j]) * nearest / stds
+        return (edges + edges.T) / 2
+
+    def _by_block(self, grade: int) -> tuple[Floats, Floats]:
+        """The probability that each block holds, and its standard error, at its first face."""
+        if grade not in self._found:
+            count = len(self.limits)
+            holding, variances = 1 - self.tails, np.zeros(count)
+            holding[self._linked] = 1.0
+            for (own, part), sign in zip(self._parts, (-1.0, 1.0)):
+                found, blocks = part.integrate(grade), self._block[self._linked[own]]
+                holding[blocks] = sign < 0
+                holding += sign * sums_by(blocks, found.values, count)
+                variances += sums_by(blocks, np.square(found.errors), count)
+            self._found[grade] = np.clip(holding, 0.0, 1.0), np.sqrt(variances)
+        return self._found[grade]
+
+    @cached_property
+    def _frame(self) -> tuple[Floats, Floats]:
+        """The linked faces in as few axes as they need, and those axes."""
+        normals = self.normals[self._linked]
+        if normals.shape[1] <= len(normals):
+            return normals, np.eye(normals.shape[1])
+        axes, triangle = np.linalg.qr(normals.T)
+        return triangle.T, axes.T
+
+    @cached_property
+    def _parts(self) -> list[tuple[Ints, Integrals]]:
+        """The failures of likely blocks, and then the unlikely blocks as they are."""
+        if not len(linked := self._linked):
+            return []
+        block, order = self._block[linked], np.arange(len(linked))
+        expected = sums_by(block, self.tails[linked], len(self.limits))[block]
+        is_likely = (self.tails[block] < 0.7) & (expected < 5)
+        failing, whole = order[is_likely], order[~is_likely & (block == linked)]
+        before = order < failing[:, None]
+        parts = [(failing, self._integrals(failing, Side.BEYOND, before))]
+        return [*parts, (whole, self._integrals(whole, Side.INSIDE))] if len(whole) else parts
+
+    @cached_property
+    def _facets(self) -> Integrals:
+        return self._integrals(np.arange(len(self._linked)), Side.ON)
+
+    def _integrals(self, own: Ints, side: Side, among: Mask | bool = True) -> Integrals:
+        linked = self._linked
+        others = (self._block[linked[own], None] == self._block[linked]) & among
+        labels = self._labels[linked[own]]
+        return Integrals(self._frame[0], self.limits[linked], own, others, side, labels)
 
 
-def _independent(slabs: _Slabs) -> list[Ints]:
-    linked = np.abs(slabs.rows @ slabs.rows.T) > 1e-13
-    group = np.arange(len(linked))
-    while len(group) and np.any(
-        (lowest := np.where(linked, group, len(group)).min(axis=1)) < group
-    ):
-        group = lowest
-    return [np.flatnonzero(group == leader) for leader in np.unique(group)]
+def twins(normals: Floats) -> tuple[Ints, Ints]:
+    """The first of each set of equal unit rows, and each row's set."""
+    order = np.argsort(normals @ np.cos(np.square(np.arange(1.0, 1 + normals.shape[1]))))
+    is_new = np.square(np.diff(normals[order], axis=0, prepend=np.inf)).sum(axis=1) > FLAT
+    first = np.empty(len(order), np.intp)
+    if len(order):
+        first[order] = np.minimum.reduceat(order, np.flatnonzero(is_new))[np.cumsum(is_new) - 1]
+    return np.unique(first, return_inverse=True)
 
 
-def _probability(slabs: _Slabs) -> float:
-    if np.any(slabs.lower >= slabs.upper):
-        return 0.0
-    if len(slabs.rows) == 1:
-        low, high = (math.erfc(-side[0] / math.sqrt(2)) / 2 for side in (slabs.lower, slabs.upper))
-        return high - low
-    failure = 0.0
-    for j in range(len(slabs.rows)):  # row j is the first to fail, on one side or the other
-        before = slabs.take(np.append(j, np.arange(j)))
-        for sign, side in ((-1.0, slabs.upper[j]), (1.0, slabs.lower[j])):
-            if sign * side > -9:
-                rows, lower, upper = before.rows.copy(), before.lower.copy(), before.upper.copy()
-                rows[0], lower[0], upper[0] = sign * rows[0], -np.inf, sign * side
-                failure += _integral(_Slabs(rows, lower, upper), len(slabs.rows))
-    return 1 - failure if failure < 0.8 else _integral(slabs, len(slabs.rows))
+def tangent_allowance(errors: Floats, down: Floats, up: Floats) -> tuple[Floats, float]:
+    """Slopes and a constant that lie above the error of gradient @ step, for any one step between
+    -down and up. A root lies below its tangent, and a square below its secant."""
+    down = np.maximum(down, 0.1)
+    up = np.maximum(up, down)
+    constant = float(np.sqrt(np.square(errors) @ (down * up)))
+    return np.square(errors) * (up - down) / (2 * constant or 1.0), constant
 
 
-def _triangular(rows: Floats) -> tuple[Floats, Ints]:
-    """The rows in a basis that they build in order, and the last axis that each one uses."""
-    columns: list[Floats] = []
-    rest, last = rows.copy(), np.zeros(len(rows), dtype=np.intp)
-    while (open_rows := np.linalg.norm(rest, axis=1) > _FLAT).any():
-        pivot = rest[open_rows.argmax()]
-        axis = pivot / np.linalg.norm(pivot)
-        last[open_rows] = len(columns)
-        columns.append(np.where(open_rows, rest @ axis, 0.0))
-        rest -= np.outer(columns[-1], axis)
-    return np.column_stack(columns), last
+def _components(correlation: Floats) -> Ints:
+    """For each row, the first that is correlated with it, directly or through others."""
+    linked, first = np.abs(correlation) > 1e-13, np.arange(len(correlation))
+    while len(first) and np.any((lowest := np.where(linked, first, len(first)).min(1)) < first):
+        first = lowest[lowest]
+    return first
 
 
-def _integral(slabs: _Slabs, size: int) -> float:
-    from scipy.special import ndtr, ndtri
-
-    factor, last = _triangular(slabs.rows)
-    rank = factor.shape[1]
-    points, weights = _rule(rank - 1, 13 if size <= 12 else 11 if size <= 40 else 9)
-    z, mass = np.zeros((rank, len(weights))), weights
-    for axis in range(rank):
-        rows = np.flatnonzero(last == axis)
-        known, slope = factor[rows, :axis] @ z[:axis], factor[rows, axis, None]
-        ends = [(side[rows, None] - known) / slope for side in (slabs.lower, slabs.upper)]
-        low, high = np.minimum(*ends).max(axis=0), np.maximum(*ends).min(axis=0)
-        below = ndtr(low) if low.max() > -np.inf else 0.0
-        inside = np.maximum(ndtr(high) - below, 0.0)
-        mass = mass * inside
-        if axis < rank - 1:
-            z[axis] = ndtri(np.clip(below + points[axis] * inside, 1e-300, 1 - 1e-16))
-    return float(mass.sum())
-
-
-@cache
-def _rule(axes: int, log_points: int) -> tuple[Floats, Floats]:
-    """Points in the unit cube, an axis a row, and their weights."""
-    if axes == 0:
-        return np.zeros((0, 1)), np.ones(1)
-    if axes not in _NODES:
-        from scipy.stats import qmc
-
-        points = qmc.Sobol(axes, seed=0).random_base2(log_points).T.copy()
-        return points, np.full(2**log_points, 2.0**-log_points)
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES[axes])
-    t = (nodes + 1) / 2  # then crowded towards both ends, where the normal quantile blows up
-    nodes, weights = t**3 * (10 - 15 * t + 6 * t * t), weights * 15 * (t * (1 - t)) ** 2
-    grid = np.indices((len(t),) * axes).reshape(axes, -1)
-    return nodes[grid], weights[grid].prod(axis=0)
+def _product_of_others(values: Floats) -> Floats:
+    before, after = np.cumprod(np.append(1.0, values)), np.cumprod(np.append(1.0, values[::-1]))
+    return before[:-1] * after[-2::-1]

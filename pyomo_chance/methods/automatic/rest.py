@@ -1,0 +1,100 @@
+"""Solves a program that stands in for some constraints, under all the others."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_chance.arrays import Floats, widened
+from pyomo_chance.problem.chance import Chance, LawChance
+from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.rows.curved import CurvedRows, PairRows
+from pyomo_chance.problem.rows.scenario import StackedRows
+from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.restriction import choice_at
+
+# Of each constraint's rows in the scenarios that hold, a fixed choice keeps the tightest.
+_MOST_KEPT_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Answer:
+    stop: Stop
+    x: Floats | None
+    bound: float
+
+
+class Rest:
+    def __init__(self, run: Run, taken: Sequence[Chance], solve: Callable[[Run], Stop]) -> None:
+        self._run, self._solve = run, solve
+        self._problem = replace(run.problem.settling(taken, run.problem.base), settled=())
+        self._notes: list[str] = []
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a solve is one continuous program."""
+        return not (self._problem.all_chances or self._problem.base.has_integers)
+
+    def solve(self, program: Program, gap: float, start: Floats | None = None) -> Answer:
+        """Its point is offered to the run. A search gets only a share of the time that is left."""
+        run, problem, width = self._run, self._problem, program.width
+        names = problem.variable_names + ("a deviation",) * (width - problem.base.width)
+        problem = replace(
+            problem,
+            base=program,
+            chances=tuple(replace(c, rows=_wider(c.rows, width)) for c in problem.chances),
+            laws=tuple(_wider_law(law, width) for law in problem.laws),
+            variable_names=names,
+        )
+        inner, stop = run.on(problem), Stop.CLOCK
+        with run.for_at_most(math.inf if self.is_plain else run.clock.remaining / 3):
+            inner = run.on(problem, rel_gap=gap)
+            inner.offer(start)
+            stop = self._solve(inner)
+        run.offer(inner.x)
+        if problem.all_chances and not self._notes:
+            self._notes = inner.notes
+            for note in inner.notes:
+                run.note(note)
+        bound = -math.inf if stop is Stop.UNBOUNDED else min(inner.bound, inner.value)
+        return Answer(stop, inner.x, bound)
+
+    def with_choices_of(self, program: Program, x: Floats) -> Program:
+        """The continuous program with the integers of x, in which its scenarios hold."""
+        x, integer = x[: self._problem.base.width], np.flatnonzero(program.integer)
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[integer] = upper[integer] = np.round(x[integer])
+        program = replace(program.relaxed(), lower=lower, upper=upper)
+        for chance, dropped in zip(self._problem.chances, choice_at(self._run, x)):
+            rows = chance.rows
+            values = rows.values(x) / rows.typical_sizes(x)
+            values[dropped] = -np.inf
+            count = max(_MOST_KEPT_ROWS // rows.height, 5)
+            scenarios = np.argsort(-values, axis=0, kind="stable")[:count]
+            row = np.broadcast_to(np.arange(rows.height), scenarios.shape)
+            is_kept = values[scenarios, row] > -np.inf
+            pairs = scenarios[is_kept], row[is_kept]
+            if isinstance(rows, CurvedRows):
+                block = PairRows(rows, *pairs, sparse.csr_array((len(pairs[0]), len(x))))
+                program = replace(program, nonlinear=(*program.nonlinear, block))
+            else:
+                matrix, constants = chance.affine.select(*pairs)
+                program = program.with_rows(matrix, -np.inf, -constants)
+        return program
+
+
+def _wider(rows: Any, width: int) -> Any:
+    """The same rows over more variables. Their nonlinear pieces are numbered after those."""
+    if isinstance(rows, StackedRows):
+        return replace(rows, matrix=widened(rows.matrix, width))
+    if not getattr(rows, "pieces", ()):
+        return replace(rows, width=width)
+    columns = rows.terms.column + (width - rows.width) * (rows.terms.column >= rows.width)
+    return replace(rows, width=width, terms=replace(rows.terms, column=columns))
+
+
+def _wider_law(law: LawChance, width: int) -> LawChance:
+    return replace(law, rows=_wider(law.rows, width))
