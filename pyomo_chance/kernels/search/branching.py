@@ -98,13 +98,13 @@ def choose_scenario(work: Work, rows: Rows, lps: Lps) -> None:
     work.effort += 2 * tried * work.critical
 
 
-def costliest_fractional(work: Work, lp: Lp) -> int:
-    """Among equal costs, the one farthest from whole. -1 if all are whole."""
+def best_fractional(work: Work, lp: Lp) -> int:
+    """The farthest from whole, or without scenarios the costliest. -1 if all are whole."""
     best, highest = -1, 0.0
     for j in range(work.width):
         above = lp.x[j] - work.lower[j]
         distance = abs(above - int(above + 0.5))
-        score = abs(work.cost[j]) + 1e-6 * distance
+        score = abs(work.cost[j]) * (work.count == 0) + 1e-6 * distance
         if work.integer[j] and distance > 2 * TOLERANCE and score > highest:
             best, highest = j, score
     return best

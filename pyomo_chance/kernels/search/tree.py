@@ -23,9 +23,9 @@ from pyomo_chance.kernels.layout import (
 )
 from pyomo_chance.kernels.search.branching import (
     add_gains,
+    best_fractional,
     best_variable,
     choose_scenario,
-    costliest_fractional,
     set_slopes,
     split_point,
 )
@@ -58,7 +58,7 @@ def explore(works: Work, rows: Rows, lps: Lps, chances: Chances, stack: Floats, 
         if not (load(work, rows, lps, chances, later) and _is_within_cutoff(work, rows, point)):
             continue
         if is_feasible(work, rows, lps, chances):
-            j = costliest_fractional(work, point)
+            j = best_fractional(work, point)
             if j < 0:
                 if watch_violated_rows(work, rows, point):
                     work.depth += 1
@@ -66,8 +66,9 @@ def explore(works: Work, rows: Rows, lps: Lps, chances: Chances, stack: Floats, 
                     _accept(work, point)
                 continue
             split = work.lower[j] + int(point.x[j] - work.lower[j])
-            up_first, work.critical = point.x[j] - split > 0.5, 0
-            tighten(work, lps, chances[0])  # by the node's own reduced costs
+            up_first = point.x[j] - split > 0.5
+            if work.count == 0:  # no bounding of scenarios will fix variables
+                tighten(work, lps, chances[0])
         elif _survives_bounding(work, rows, lps, chances):
             j = best_variable(work)
             split = split_point(work, max(j, 0))
