@@ -127,7 +127,7 @@ def _solve_all(task: _Task, levels: list[float], settings: Mapping[str, Any]) ->
 def _solve_level(backends: Backends, task: _Task, risk: float, start: Floats | None) -> _Point:
     clock = backends.clock.limited(math.inf if task.timelimit is None else task.timelimit)
     problem = task.at(risk)
-    run = Run(problem, task.options, replace(backends, clock=clock))
+    run = Run(problem, task.options, replace(backends, clock=clock, troubles=[]))
     termination = termination_of(run, drive(_BY_NAME[task.solver], run, start))
     bound = min(run.bound, run.value) if run.problem.is_exact else -math.inf
     if run.x is None:

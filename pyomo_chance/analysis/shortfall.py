@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 from pyomo_chance.analysis.evaluate import SAMPLES, estimate
 from pyomo_chance.modeling.level import complement
-from pyomo_chance.problem.probability.formulas import Estimate, exact_probability
+from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.run.state import Run
+from pyomo_chance.solving.repair import has_formula
 
 # The check draws this many numbers in all, or this many times the solver's own sample.
 _NUMBERS, _TIMES_THE_SAMPLE, _FEWEST_DRAWS = 5_000_000, 3, 1000
@@ -17,7 +18,7 @@ def fresh_estimates(original: Problem, run: Run) -> dict[str, Estimate]:
     x, own = run.x, {chance.name: chance.rows.count for chance in run.problem.samples}
     if x is None:
         return {}
-    laws = [c for c in original.laws if c.name in own and exact_probability(c.rows, x) is None]
+    laws = [law for law in original.laws if law.name in own and not has_formula(law)]
     affordable = _NUMBERS // max(1, sum(law.rows.entries_per_draw for law in laws))
 
     def draws(name: str) -> int:

@@ -14,6 +14,11 @@ def cause_of_no_solution(method: Method, run: Run, stop: Stop) -> str:
     if stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):
         return _of_an_approximation(run, stop)
     problem = run.problem
+    if run.backends.troubles:  # the notes before this one name them
+        return (
+            f"So {method.name} has no point. Give the variables bounds near their real range, "
+            "or list another back end in solvers.yml."
+        )
     if problem.base.is_nonlinear and (cause := _of_the_ordinary_part(run)):
         return cause
     names = ", ".join(chance.name for chance in problem.all_checked[:3]) or "the constraints"

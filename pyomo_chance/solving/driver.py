@@ -23,9 +23,13 @@ def drive(method: Method, run: Run, start: Floats | None = None) -> Stop:
         stop = solve_and_repair(run, solve, start)
     else:
         stop = solve_with_confidence(run, lambda trial: solve_and_repair(trial, solve, None))
+    termination = termination_of(run, stop)
+    if termination in ("noSolution", "feasible", "locallyOptimal") and not run.is_closed:
+        for trouble in run.backends.troubles:
+            run.note(trouble)
     # These two steps turn points down, and say so themselves.
     has_cause = any(line["step"] in ("tighten", "check") for line in run.history)
-    if termination_of(run, stop) == "noSolution" and not has_cause:
+    if termination == "noSolution" and not has_cause:
         run.note(cause_of_no_solution(method, run, stop))
     return stop
 

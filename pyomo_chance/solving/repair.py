@@ -51,9 +51,9 @@ class _Watched(Run):
         return is_kept
 
     def sample(self, default: int) -> None:
-        laws, x = self.problem.laws, self.problem.base.inner_point
+        laws = self.problem.laws
         super().sample(default)
-        if self.clock.remaining < math.inf and any(exact_probability(c.rows, x) for c in laws):
+        if self.clock.remaining < math.inf and any(map(has_formula, laws)):
             self.keep_time_back()
 
     def keep_time_back(self) -> None:
@@ -172,14 +172,14 @@ class _Repair:
         return stop is Stop.CLOCK
 
     def _fall_back_on(self, points: list[Floats]) -> None:
-        """The best earlier incumbent that holds or, as a last resort, the origin."""
+        """The best earlier incumbent that holds or, as a last resort, much less or more of it."""
         base, judge = self._original.base, self._judge
         ranked = sorted(points, key=base.objective)
-        for x in [*ranked, base.near_origin]:
-            is_hurried = self._is_out_of_time() and x is not ranked[-1]
-            if base.objective(x) >= judge.value:
+        resorts = [base.near_origin, np.clip(2 * ranked[0], base.lower, base.upper)]
+        for x in ranked + resorts:
+            if judge.x is not None and x is resorts[0]:
                 return
-            if not is_hurried:
+            if base.objective(x) < judge.value and (x is ranked[-1] or not self._is_out_of_time()):
                 self._consider(x)
 
     def _is_out_of_time(self) -> bool:
@@ -220,6 +220,10 @@ class _Repair:
             else:
                 beyond, far = between, failures
         return x, near
+
+
+def has_formula(law: LawChance) -> bool:
+    return law.rows.gaussian is not None or independent_marginals(law.rows) is not None
 
 
 def _failure(law: LawChance, x: Floats) -> float | None:

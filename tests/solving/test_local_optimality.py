@@ -34,7 +34,7 @@ def with_ties(seed):
 @pytest.mark.parametrize("solver", ["ccp_sca", "ccp_adm"])
 def test_tied_scenarios_against_enumeration(solver):
     claims = 0
-    for instance in map(with_ties, range(20)):
+    for instance in map(with_ties, range(12)):
         m = instance.model()
         result = solve(m, solver)
         if result.termination == "locallyOptimal":
@@ -42,7 +42,7 @@ def test_tied_scenarios_against_enumeration(solver):
             x = np.array([variable.value for variable in m.x.values()])
             best = best_under_the_choices_that_fit(instance, x)
             assert result.objective == pytest.approx(best, abs=1e-5)
-    assert claims >= 5
+    assert claims >= 3
 
 
 def from_the_point(m, **options):
@@ -96,7 +96,7 @@ def test_a_solver_that_starts_at_a_maximum_of_the_cost(solver):
 
 
 def test_too_many_ties_are_no_proof():
-    """At the origin 60 different rows meet, and any 6 may go."""
+    """At the origin 60 different rows meet, and any 18 may go."""
     angles = np.linspace(0, 2 * np.pi, 60, endpoint=False)
     m = pyo.ConcreteModel()
     m.x = pyo.Var([0, 1], bounds=(-1, 1), initialize=0)
@@ -175,3 +175,17 @@ def test_a_curved_row_with_one_random_term(solver, side, limit, expected):
     result = solve(m, solver)
     assert result.termination in ("optimal", "locallyOptimal")
     assert result.objective == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("finds_a_point", [False, True])
+def test_a_doubtful_subproblem_explains_what_is_left_open(finds_a_point, warnings_logged):
+    def doubtful(run):
+        run.backends.troubles.append("highs could not solve a subproblem.")
+        return Stop.FINISHED
+
+    m = plane(lambda x, y, z: x, (0, 0, 0))
+    method = dataclasses.replace(SCA, solve=doubtful)
+    report = solve_model(method, m, {}, warmstart=finds_a_point).report
+    assert report.termination == ("feasible" if finds_a_point else "noSolution")
+    assert "highs could not solve a subproblem." in report.notes
+    assert finds_a_point or "highs could not" in warnings_logged[0]

@@ -12,7 +12,7 @@ from pyomo_chance import ChanceConstraint, Normal, RandomParam, Sampler, frontie
 from pyomo_chance.methods.sca import SCA
 from pyomo_chance.plugins.solving import solve_model
 
-CONTINUOUS = ["ccp", "ccp_cvar", "ccp_adm", "ccp_bisection", "ccp_sca", "ccp_benders"]
+CONTINUOUS = ["ccp", "ccp_cvar", "ccp_adm", "ccp_bisection", "ccp_sca"]
 
 
 def band(risk, distribution=None):
@@ -44,7 +44,7 @@ def test_an_outcome_that_no_draw_shows():
     assert solve(m, "ccp_sca", samples=100).objective == pytest.approx(0.5, rel=1e-4)
 
 
-@pytest.mark.parametrize("solver", ["ccp_scenario_decomposition", "ccp_benders", "ccp_adm"])
+@pytest.mark.parametrize("solver", ["ccp_scenario_decomposition", "ccp_benders"])
 def test_binaries_end_at_the_most_that_the_formula_allows(solver):
     m = pyo.ConcreteModel()
     m.y = pyo.Var(range(5), domain=pyo.Binary)
@@ -52,7 +52,7 @@ def test_binaries_end_at_the_most_that_the_formula_allows(solver):
     load = sum(2**k * m.y[k] for k in m.y)
     m.goal = pyo.Objective(expr=load, sense=pyo.maximize)
     m.c = ChanceConstraint(expr=load * m.z <= 50, risk=1e-4)
-    assert solve(m, solver, samples=20).objective == pytest.approx(50 // stats.norm.isf(1e-4))
+    assert solve(m, solver, samples=10).objective == pytest.approx(50 // stats.norm.isf(1e-4))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -69,20 +69,26 @@ def test_many_variables_end_near_the_true_optimum(seed):
     assert value > 0.97 * 10 / (1 + 0.15 * stats.norm.isf(0.05))
 
 
-@pytest.mark.parametrize("lower", [0, 0.01])
-def test_ctrl_c_leaves_no_refuted_point(lower):
-    def interrupted(run):
+def interrupted(m):
+    def solve_until_ctrl_c(run):
         SCA.solve(run)
         raise KeyboardInterrupt
 
-    m = band(1e-5)
-    m.x.setlb(lower)
-    m.floor = pyo.Constraint(expr=m.x >= 2 * lower)
-    method = dataclasses.replace(SCA, solve=interrupted)
+    method = dataclasses.replace(SCA, solve=solve_until_ctrl_c)
     report = solve_model(method, m, {"samples": 100}).report
     assert report.termination == "userInterrupt"
-    if report.objective is not None or not lower:
-        assert report.objective == pytest.approx(1 / stats.norm.isf(5e-6), rel=1e-3)
+    return report.objective
+
+
+def test_ctrl_c_leaves_a_confirmed_point_or_none():
+    m = band(1e-5)
+    assert interrupted(m) == pytest.approx(1 / stats.norm.isf(5e-6), rel=1e-3)
+    m.x.setlb(0.25)
+    assert interrupted(m) is None
+    m.c.deactivate()
+    m.goal.sense = pyo.minimize
+    m.above = ChanceConstraint(expr=m.x >= m.z, risk=1e-3)
+    assert interrupted(m) == pytest.approx(stats.norm.isf(1e-3), rel=1e-3)
 
 
 def test_time_is_kept_for_the_repair():

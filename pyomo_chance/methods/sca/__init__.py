@@ -43,6 +43,8 @@ def solve_sca(run: Run) -> Stop:
         stop = _iterate(run, parts, x) if is_inside else Stop.FINISHED
         if run.options["polish"]:
             polish(SwapSearch(run), choice_at(run, x if run.x is None else run.x), most_solves=0)
+            if stop is Stop.FINISHED and run.x is not None:  # the polish got there instead
+                stop = Stop.CONVERGED
     except Unbounded:
         return Stop.UNBOUNDED
     return Stop.INFEASIBLE if run.x is None and is_proven_infeasible(run) else stop
