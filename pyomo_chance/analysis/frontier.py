@@ -148,7 +148,11 @@ def _shared(points: list[_Point]) -> list[_Point]:
         if stricter.value < own.value and own.termination != "unbounded":
             termination = "feasible" if own.termination == "noSolution" else own.termination
             points[k] = replace(
-                stricter, termination=termination, bound=own.bound, seconds=own.seconds
+                stricter,
+                termination=termination,
+                bound=own.bound,
+                seconds=own.seconds,
+                warning=None,
             )
     for k in reversed(range(len(points) - 1)):
         bound = min(max(points[k].bound, points[k + 1].bound), points[k].value)

@@ -5,6 +5,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.modeling.chance_constraint import chance_constraints
 
 # What a solver reads, or may pass over without changing the problem.
 _READABLE = {
@@ -43,6 +44,10 @@ _REMEDIES = {
 
 
 def require_readable(model: Any) -> None:
+    for constraint in chance_constraints(model):
+        guard = getattr(constraint.transformation_block, "unchanged", None)
+        if guard is not None and guard.active:
+            raise ChanceError(guard.refusal)
     found = {ctype.__name__: ctype for ctype in model.collect_ctypes(active=True) - _READABLE}
     # A type that cannot be deactivated, such as a Port, states no condition of its own.
     others = sorted(name for name, ctype in found.items() if hasattr(ctype, "deactivate"))

@@ -14,7 +14,7 @@ from pyomo_chance.arrays import Floats
 from pyomo_chance.distributions.labels import probability_vector
 from pyomo_chance.errors import ChanceError, logger, suggest
 from pyomo_chance.modeling.construction import awaits_discretization, is_scalar, with_rollback
-from pyomo_chance.modeling.guard import Guard
+from pyomo_chance.modeling.guard import ChangeGuard, Guard, named_expressions
 from pyomo_chance.modeling.level import Level, as_arguments, complement
 from pyomo_chance.modeling.relations import ALWAYS, Row, rows_of
 
@@ -49,6 +49,13 @@ class ChanceConstraintData(BlockData):
 
     _declaration: Declaration
     _big_m: Any = None
+
+    def add_component(self, name: str, val: Any) -> None:
+        super().add_component(name, val)
+        if name == "formulation":
+            rows = (row for part in self._declaration.rows for row in part)
+            if named := named_expressions(s for row in rows for s in (row.smaller, row.larger)):
+                val.add_component("unchanged", ChangeGuard(named))
 
     @property
     def risk(self) -> float:

@@ -1,8 +1,10 @@
-"""Makes ordinary solvers and writers refuse a chance constraint, which they would else ignore."""
+"""Makes solvers and writers refuse a chance constraint that they would ignore or misread."""
 
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from pyomo.core.base.constraint import ScalarConstraint
+from pyomo.core.expr.numeric_expr import LinearExpression
 
 from pyomo_chance.errors import ChanceError
 
@@ -18,7 +20,11 @@ class Guard(ScalarConstraint):
         self._constructed = True
 
     def _refuse(self, *args: Any, **keywords: Any) -> NoReturn:
-        raise ChanceError(
+        raise ChanceError(self.refusal)
+
+    @property
+    def refusal(self) -> str:
+        return (
             f"{self.parent_block().name} is a chance constraint, which this solver or writer "
             "cannot read. Transform it first, as in TransformationFactory('ccp.bigm')"
             ".apply_to(model), or use a ccp solver, as in SolverFactory('ccp')."
@@ -32,3 +38,50 @@ class Guard(ScalarConstraint):
 
     def display(self, prefix: str = "", ostream: Any = None) -> None:
         pass
+
+
+class ChangeGuard(Guard):
+    """Inactive until a named Expression changes that a transformation has written out."""
+
+    def __init__(self, named: Iterable[Any] = ()) -> None:
+        super().__init__()
+        self._seen = [(expression, expression.arg(0)) for expression in named]
+
+    def _changed(self) -> list[Any]:
+        return [
+            named
+            for named, seen in self._seen
+            if named.arg(0) is not seen
+            and not (_are_numbers(seen, named.arg(0)) and named() == seen)
+        ]
+
+    @property
+    def active(self) -> bool:
+        return bool(self._active and self._changed())
+
+    @property
+    def refusal(self) -> str:
+        constraint = self.parent_block().parent_block()
+        return (
+            f"{self._changed()[0].name} has changed since {constraint.name} was "
+            "transformed, so its rows are out of date. Transform a fresh clone after each change, "
+            "or use a ccp solver on the model as it was declared."
+        )
+
+
+def _are_numbers(*values: Any) -> bool:
+    """Pickling keeps the identity of expressions, but not that of numbers."""
+    return all(isinstance(value, int | float) for value in values)
+
+
+def named_expressions(roots: Iterable[Any]) -> list[Any]:
+    pending, visited, found = list(roots), set(), []
+    while pending:
+        node = pending.pop()
+        is_inner = hasattr(node, "args") and not isinstance(node, LinearExpression)
+        if is_inner and id(node) not in visited:
+            visited.add(id(node))
+            if node.is_named_expression_type():
+                found.append(node)
+            pending += node.args
+    return found

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from oracle import lower_and_solve, solve
 
-from pyomo_chance import ChanceConstraint, Normal, RandomParam, Scenarios, expectation
+from pyomo_chance import ChanceConstraint, ChanceError, Normal, RandomParam, Scenarios, expectation
 
 
 def named_term():
@@ -57,3 +57,17 @@ def test_a_new_distribution_reaches_a_term_and_is_warned_of_for_a_number(warning
     assert expectation(m.d) == 10
     m.d.distribution = Normal(20, std=1)
     assert "keeps its old value" in warnings_logged[0]
+
+
+@pytest.mark.parametrize("solver", ["highs", "scip_direct", "ccp"])
+def test_transformed_rows_that_are_out_of_date_are_refused(solver):
+    original = named_term()
+    original.need = pyo.Expression(expr=4.5)
+    original.more = ChanceConstraint(expr=original.d * original.x >= original.need, risk=1 / 3)
+    pyo.TransformationFactory("ccp.bigm").apply_to(original)
+    m, opt = pickle.loads(pickle.dumps(original.clone())), pyo.SolverFactory(solver)
+    opt.solve(m)
+    assert pyo.value(m.goal) == pytest.approx(4.5)
+    m.term.set_value(2 * m.d * m.x)
+    with pytest.raises(ChanceError, match="term has changed since c was transformed"):
+        opt.solve(m)
