@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Mask
-from pyomo_chance.backends.base import Status
 from pyomo_chance.methods.efficient_points.hull import Hull
 from pyomo_chance.problem.program import Program
 
@@ -70,19 +69,14 @@ class Cuts:
         column, scale = self._add(cost, rows, (1.0, 0.0))
         self._of_x.append((column, scale * x))
 
-    def add_ray(self, ray: Floats) -> None:
-        hull = self._hull
-        column, scale = self._add(float(hull.region.cost @ ray), hull.matrix @ ray, (0.0, 0.0))
-        self._of_x.append((column, scale * ray))
-
-    def solve(self) -> Estimate | Status:
+    def solve(self) -> Estimate | None:
         hull, height = self._hull, len(self._prices)
         for point in hull.points[len(self._of_points) :]:
             self._of_points.append(self._add(0.0, hull.floor - point, (0.0, 1.0)))
         solution = self._backend.solve()
         hull.run.clock.check()
         if solution.x is None or solution.duals is None:
-            return solution.status
+            return None
         shares, (lower, upper) = np.maximum(solution.x, 0.0), self._box()
         short, over = shares[:height] > 1e-9, shares[height : 2 * height] > 1e-9
         return Estimate(

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Mask, row_maxima
-from pyomo_chance.backends.base import Solution, Status
+from pyomo_chance.arrays import Floats, row_maxima
+from pyomo_chance.backends.base import Solution
 from pyomo_chance.methods.efficient_points.cuts import Cuts, Estimate
 from pyomo_chance.methods.efficient_points.hull import Hull
 from pyomo_chance.methods.efficient_points.lagrangian import Lagrangian
@@ -21,7 +21,7 @@ _RADIUS = 0.1
 # After so many widenings, it is checked that the hull problem has an optimum at all.
 _SUSPICIOUS = 6
 _MOST_WIDENINGS, _MOST_DOUBTS = 500, 5
-# On a nonlinear model a bound takes a solve of its own, after every so many iterations.
+# Where x is in a box, a bound takes a solve of its own, after every so many iterations.
 _BETWEEN_BOUNDS = 5
 
 
@@ -59,8 +59,6 @@ class _Dual:
         while not hull.is_out_of_iterations:
             if not self._evaluate():
                 return hull.give_up()
-            if not hull.region.is_linear and hull.iterations % _BETWEEN_BOUNDS == 0:
-                self._certify()
             estimate = self._next_estimate()
             self.run.log("dual", points=len(hull.points), widenings=self.widenings)
             if isinstance(estimate, Stop):
@@ -72,20 +70,20 @@ class _Dual:
     def _evaluate(self) -> bool:
         """Step 1, and the cuts that it gives. False if a solver failed."""
         hull, prices = self.hull, self.prices
-        response = self.lagrangian.solve(prices)
+        x, bound = self.lagrangian.solve(prices)
         self.run.clock.check()
-        if response.x is None:
+        if x is None:
             return False
         point, least = hull.price(prices, self.epsilon / 2)
         hull.iterations += 1
-        self.run.raise_bound(response.bound + least)
+        self.run.raise_bound(bound + least)
         self._learn_from(point, self.recovery.follow(point))
-        self.cuts.add_x(response.x)
-        value = hull.region.objective(response.x) + prices @ (point - hull.matrix @ response.x)
-        if response.ray is not None:
-            self.cuts.add_ray(response.ray)
-        elif value > self.best:
+        self.cuts.add_x(x)
+        value = hull.region.objective(x) + prices @ (point - hull.matrix @ x)
+        if value > self.best:
             self.best, self.best_prices, self.best_least = value, prices, least
+        if bound == -math.inf and hull.iterations % _BETWEEN_BOUNDS == 0:
+            self._certify()
         return True
 
     def _learn_from(self, point: Floats, recovered: Solution | None) -> None:
@@ -110,19 +108,17 @@ class _Dual:
         hull = self.hull
         while True:
             estimate = self.cuts.solve()
-            if estimate is Status.UNBOUNDED:  # the rays' cuts leave nothing of the box
-                binding = np.ones(len(self.prices), bool)
-            elif isinstance(estimate, Status):
+            if estimate is None:
                 return hull.give_up()
-            else:
-                binding = estimate.binding
-                if not binding.any():
-                    hull.x, hull.weights = estimate.x, estimate.weights
-                if not self._is_settled(estimate):
-                    return estimate
-                if not binding.any():
-                    return self._finish(estimate)
-            if stop := self._widen(binding):
+            is_free = not estimate.binding.any()
+            if is_free:
+                hull.x, hull.weights = estimate.x, estimate.weights
+            if not self._is_settled(estimate):
+                return estimate
+            if is_free:
+                return self._finish(estimate)
+            self.cuts.widen(estimate.binding)
+            if stop := self._count_widening():
                 return stop
 
     def _is_settled(self, estimate: Estimate) -> bool:
@@ -142,10 +138,6 @@ class _Dual:
             self._doubts += 1
             return estimate
         return Stop.CONVERGED
-
-    def _widen(self, rows: Mask) -> Stop | None:
-        self.cuts.widen(rows)
-        return self._count_widening()
 
     def _count_widening(self) -> Stop | None:
         self.widenings += 1
