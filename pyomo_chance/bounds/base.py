@@ -12,7 +12,8 @@ from pyomo_chance.problem.needs import Need
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.size import SIZE_LIMIT, require_formulation_fits
-from pyomo_chance.tightening.valid_rows import Strengthened, strengthened
+from pyomo_chance.tightening.big_m import derive_big_m
+from pyomo_chance.tightening.valid_rows import Strengthened, with_valid_rows
 
 
 @dataclass
@@ -35,7 +36,8 @@ class Bounding:
     def valid_rows(self, chance: ScenarioChance) -> Strengthened:
         self.require_fits(chance, chance.affine.nonzeros)
         base, workers = self.problem.base, self.workers
-        return strengthened(base, chance, workers.backends, self.strengthen, workers.threads)
+        big_m = derive_big_m(base, chance, workers.backends, self.strengthen, workers.threads)
+        return with_valid_rows(base, chance, big_m)
 
     def master(self, chance: ScenarioChance, valid: Strengthened, with_objective: bool) -> Master:
         self.require_fits(chance, chance.rows.count * valid.region.width)

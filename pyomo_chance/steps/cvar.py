@@ -9,11 +9,10 @@ from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.backends.config import Choice
 from pyomo_chance.formulations.cvar import tail_probability
 from pyomo_chance.run.state import Run
-from pyomo_chance.steps.excess import lazy_with_excesses
+from pyomo_chance.steps.excess import MOST_SINGLES, lazy_with_excesses
 from pyomo_chance.steps.lazy import LazyProgram
 from pyomo_chance.steps.start import starting_point
 
-_LONG_TAIL = 300
 # SLSQP takes this many variables and rows with ease.
 _MOST_DENSE = 300
 
@@ -48,7 +47,7 @@ def _near_solution(run: Run) -> Floats | None:
     """A long tail makes CVaR nearly smooth. A quasi-Newton method, started from its result on a
     subsample, then comes so close that few scenarios need a row of their own."""
     problem = run.problem
-    is_long = [chance.budget.count > _LONG_TAIL for chance in problem.chances]
+    is_long = [chance.budget.count > MOST_SINGLES for chance in problem.chances]
     if not any(is_long) or problem.base.width + problem.base.matrix.shape[0] > _MOST_DENSE:
         return None
     rng = np.random.default_rng(0)

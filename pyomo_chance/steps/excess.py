@@ -19,7 +19,7 @@ from pyomo_chance.steps.lazy import LazyProgram, Separator, most_violated
 
 _TOLERANCE = 1e-9
 # With more scenarios in the tail than this, and than there are variables, groups are faster.
-_MOST_SINGLES = 300
+MOST_SINGLES = 300
 # With more nonlinear scenarios in the tail than this, the gradient-based way is faster.
 _MOST_CURVED = 40
 # For each variable, the scenarios that a point near the solution may put on the wrong side.
@@ -39,16 +39,6 @@ class Excess(Separator):
             shares = sparse.csr_array(self.budget.probabilities[None])
             mean_row = self.rows.mean_tangents(start, shares, np.zeros(1, int))
             self._add_cuts(backend, *mean_row, np.array([self.total]))
-
-    @classmethod
-    def of(
-        cls, backend: Backend, chance: ScenarioChance, start: Floats, way: str | None = None
-    ) -> "Excess":
-        """`start` is any point at which the rows are defined, and `way` "rows" or "gradient"."""
-        if way == "gradient":
-            return _Smooth(backend, chance, start)
-        is_long = chance.budget.count > max(_MOST_SINGLES, chance.rows.width)
-        return (_Groups if is_long and chance.is_affine else _Singles)(backend, chance, start)
 
     def expect(self, backend: Backend, x: Floats) -> None:
         """Before the first solve, takes a point near the solution as a hint."""
@@ -258,14 +248,20 @@ class _Groups(Excess):
 def lazy_with_excesses(
     run: Run, program: Program, start: Floats, way: str | None = None
 ) -> tuple[LazyProgram, list[Excess]]:
-    """The program with an Excess for each chance constraint, each built the way that suits it."""
+    """The program with an Excess for each chance constraint.
 
-    def suited(chance: ScenarioChance) -> str:
-        is_long = chance.budget.count > _MOST_CURVED
-        return "gradient" if is_long and not (chance.is_affine or program.has_integers) else "rows"
+    `start` is any point at which the rows are defined. `way` is "rows" or "gradient".
+    """
 
-    ways = [way or suited(chance) for chance in run.problem.chances]
-    lazy = LazyProgram(run, program, is_curved="gradient" in ways)
-    excesses = [Excess.of(lazy.backend, c, start, w) for c, w in zip(run.problem.chances, ways)]
+    def suited(chance: ScenarioChance) -> type[Excess]:
+        tail, is_affine = chance.budget.count, chance.is_affine
+        prefers_gradient = tail > _MOST_CURVED and not (is_affine or program.has_integers)
+        if way == "gradient" or (way is None and prefers_gradient):
+            return _Smooth
+        return _Groups if is_affine and tail > max(MOST_SINGLES, chance.rows.width) else _Singles
+
+    kinds = [suited(chance) for chance in run.problem.chances]
+    lazy = LazyProgram(run, program, is_curved=_Smooth in kinds)
+    excesses = [kind(lazy.backend, c, start) for c, kind in zip(run.problem.chances, kinds)]
     lazy.separators = excesses
     return lazy, excesses

@@ -1,11 +1,10 @@
 """The problem under g(x) >= v for a given v, and bounds from convex programs like it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Matrix
 from pyomo_chance.backends.base import Backend, Solution, Status
+from pyomo_chance.problem.box import boxed
 from pyomo_chance.problem.program import Program
 from pyomo_chance.run.state import Run
 from pyomo_chance.steps.relaxation import tangent_bound
@@ -57,9 +56,7 @@ def proven_bound(run: Run, program: Program, solution: Solution, is_convex: bool
         return solution.bound
     bound = tangent_bound(run, program, x)
     if bound == -np.inf and solution.duals is not None:
-        reach = _REACH * max(1.0, np.abs(x).max())
-        lower, upper = np.maximum(program.lower, x - reach), np.minimum(program.upper, x + reach)
-        bound = tangent_bound(run, replace(program, lower=lower, upper=upper), x)
+        bound = tangent_bound(run, boxed(program, x, _REACH * max(1.0, np.abs(x).max())), x)
         is_stationary = solution.value - bound <= 1e-5 * max(abs(solution.value), 1e-3)
         bound = bound if is_stationary else -np.inf
     return min(bound, solution.value)

@@ -106,13 +106,6 @@ class ShortMixing:
         self._root = self._relaxed.solve()
         return self._root
 
-    def solve_nearby(self, backends: Backends, gap: float) -> Solution:
-        """The MIP with every scenario settled on which the relaxation has decided."""
-        x = self._root.x
-        assert x is not None
-        decided = np.abs(x - np.round(x)) <= _TAKEN
-        return backends.open(self._fixed(decided, np.round(x))).solve(gap=gap)
-
     def solve(self, gap: float, x: Floats | None = None, choice: Sequence[Mask] = ()) -> Solution:
         """The MIP, from a feasible point of `base` and its dropped scenarios if there is one."""
         if x is None:
@@ -129,12 +122,9 @@ class ShortMixing:
         reduced = program.cost - root.duals @ program.matrix
         room = 1.01 * max(program.objective(start) - root.bound, 0.0) + 1e-9 * abs(root.bound)
         loss = np.where(start > 0.5, -reduced, reduced)
-        return self._fixed((loss > room) & (np.abs(root.x - start) <= _TAKEN), start)
-
-    def _fixed(self, settled: Mask, values: Floats) -> Program:
-        program = self.program
-        settled = settled & (np.arange(program.width) >= self._base.width)
-        lower, upper = (np.where(settled, values, end) for end in (program.lower, program.upper))
+        settled = (loss > room) & (np.abs(root.x - start) <= _TAKEN)
+        settled[: self._base.width] = False
+        lower, upper = (np.where(settled, start, end) for end in (program.lower, program.upper))
         return replace(program, lower=lower, upper=upper)
 
     def choice(self, x: Floats) -> list[Mask]:

@@ -9,15 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Matrix, entry_rows
+from pyomo_chance.arrays import Floats, entry_rows
 from pyomo_chance.clock import Clock
-from pyomo_chance.problem.box import propagated
+from pyomo_chance.problem.box import propagated, reach
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program
 
 # Keeps rounding, and a solver's tolerance in a very thin box, from cutting a point off.
 _PADDING = 1e-5
 _MOST_ROUNDS = 6
+# A larger constraint would take longer to write out than its bounds save.
 _MOST_ENTRIES = 2_000_000
 
 
@@ -61,7 +62,7 @@ def _quantile_bounds(region: Program, chance: ScenarioChance) -> tuple[Floats, F
     rows = chance.affine
     lower, upper = np.full(region.width, -np.inf), np.full(region.width, np.inf)
     matrix, constants = rows.select(*rows.all_pairs())
-    reach = _reach(matrix, constants, region)
+    ends = reach(matrix, -constants, region.lower, region.upper)
     scenarios = entry_rows(matrix) // rows.height
     for sign, bounds in ((1.0, upper), (-1.0, lower)):
         facing = sign * matrix.data > 0
@@ -73,19 +74,6 @@ def _quantile_bounds(region: Program, chance: ScenarioChance) -> tuple[Floats, F
         facing &= np.isin(matrix.indices, columns)
         table = np.full((rows.count, len(columns)), np.inf)
         cells = scenarios[facing], np.searchsorted(columns, matrix.indices[facing])
-        np.minimum.at(table, cells, reach[facing])
+        np.minimum.at(table, cells, ends[facing])
         bounds[columns] = -sign * chance.budget.quantile(-table)
     return lower, upper
-
-
-def _reach(matrix: Matrix, constants: Floats, box: Program) -> Floats:
-    """For each entry, the most that sign(coefficient) * variable can be while its row holds."""
-    rows, height = entry_rows(matrix), len(constants)
-    ends = np.where(matrix.data > 0, box.lower[matrix.indices], box.upper[matrix.indices])
-    is_open = np.isinf(ends)
-    least = matrix.data * np.where(is_open, 0.0, ends)
-    rounding = 1e-14 * (np.bincount(rows, np.abs(least), height) + np.abs(constants))
-    room = (rounding - constants - np.bincount(rows, least, height))[rows] + least
-    room[np.bincount(rows, is_open, height)[rows] > is_open] = np.inf
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return room / np.abs(matrix.data)

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.backends.registry import Backends
 from pyomo_chance.problem.box import box_maxima
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program
-from pyomo_chance.tightening.big_m import BigM, derive_big_m
+from pyomo_chance.tightening.big_m import BigM
 
 
 @dataclass(frozen=True)
@@ -19,13 +18,6 @@ class Strengthened:
     region: Program
     light: Program  # with the few rows that sum up the scenarios, and none of their own
     big_m: Floats
-
-
-def strengthened(
-    base: Program, chance: ScenarioChance, backends: Backends, strengthen: bool, threads: int
-) -> Strengthened:
-    """Without `strengthen`, only rows whose M is else infinite or huge are added."""
-    return with_valid_rows(base, chance, derive_big_m(base, chance, backends, strengthen, threads))
 
 
 def with_valid_rows(base: Program, chance: ScenarioChance, big_m: BigM) -> Strengthened:

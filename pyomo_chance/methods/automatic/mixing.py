@@ -11,11 +11,8 @@ import numpy as np
 from pyomo_chance.arrays import Floats, Mask, stacked
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.formulations.mixing import Chains
-from pyomo_chance.problem.right_hand_sides import (
-    Demands,
-    split_scenarios,
-    with_left_sides,
-)
+from pyomo_chance.methods.automatic.exact.mip import proof_fits
+from pyomo_chance.problem.right_hand_sides import Demands, split_scenarios, with_left_sides
 from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.steps.levels import Levels, proven_bound
 from pyomo_chance.steps.short_mixing import ShortMixing
@@ -98,25 +95,12 @@ class _Search:
             if run.is_closed:
                 return Stop.FINISHED
             if not mixing.deepen(solution.x):
-                return None if solution.x is None else self._search_nearby(mixing)
+                return None
         return Stop.FINISHED
-
-    def _search_nearby(self, mixing: ShortMixing) -> Stop | None:
-        run = self.run
-        with run.for_at_most(_GUESS_SECONDS + run.started.elapsed):
-            run.offer(mixing.solve_nearby(run.backends, 0.1 * run.options["rel_gap"]))
-        run.log("nearby")
-        return Stop.FINISHED if run.is_closed else None
 
     def _fits(self, mixing: ShortMixing) -> bool:
         nonzeros = mixing.program.matrix.nnz - self.base.matrix.nnz
-        limit = self.run.options["size_limit"]
-        if nonzeros > limit:
-            self.run.note(
-                f"No proof was tried: the mixing form would need {nonzeros:,} coefficients, and "
-                f"size_limit is {limit:,}."
-            )
-        return bool(nonzeros <= limit)
+        return proof_fits(self.run, "the mixing form", nonzeros)
 
     def _solve_mip(self, mixing: ShortMixing) -> Solution:
         run = self.run

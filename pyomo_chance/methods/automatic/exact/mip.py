@@ -15,6 +15,7 @@ from pyomo_chance.arrays import Floats, Ints, Mask
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.formulations.bigm import write_with_big_m
 from pyomo_chance.methods.automatic.exact.start import offer_completed
+from pyomo_chance.problem.box import boxed
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.problem import Problem
@@ -54,7 +55,8 @@ class _Model:
 
 def solve_mip(run: Run, hurry: bool = False) -> Stop:
     """In a hurry, it does not strengthen M."""
-    if not _fits(run):
+    rows = [chance.affine for chance in run.problem.chances]
+    if not proof_fits(run, "the MIP", sum(r.nonzeros + r.count * (r.height + 1) for r in rows)):
         return Stop.FINISHED
     parts = [_Part(run.bound, 0)]
     settled = math.inf  # the least bound of the parts that are done with
@@ -82,12 +84,10 @@ def solve_mip(run: Run, hurry: bool = False) -> Stop:
     return Stop.INFEASIBLE if run.x is None and settled == math.inf else Stop.FINISHED
 
 
-def _fits(run: Run) -> bool:
-    rows = [chance.affine for chance in run.problem.chances]
-    nonzeros = sum(part.nonzeros + part.count * (part.height + 1) for part in rows)
+def proof_fits(run: Run, form: str, nonzeros: int) -> bool:
     if nonzeros > run.options["size_limit"]:
         run.note(
-            f"No proof was tried: the MIP would need {nonzeros:,} coefficients, and size_limit "
+            f"No proof was tried: {form} would need {nonzeros:,} coefficients, and size_limit "
             f"is {run.options['size_limit']:,}."
         )
     return bool(nonzeros <= run.options["size_limit"])
@@ -148,7 +148,10 @@ def _solve(run: Run, model: _Model) -> Solution:
 def _to_split_on(run: Run, part: _Part, model: _Model, solution: Solution) -> Pair | None:
     """The open scenario that the point fails worst without paying for it."""
     base, worst = run.problem.base, []
-    point = _far_point(run, model) if solution.status is Status.UNBOUNDED else solution.x
+    point = solution.x
+    if solution.status is Status.UNBOUNDED:
+        far = boxed(model.program, model.program.near_origin, _FAR)
+        point = run.backends.open(far).solve(gap=0.1).x
     x = base.near_origin if point is None else point[: base.width]
     x = np.where(base.integer, np.round(x), x)
     for k, chance in enumerate(run.problem.chances):
@@ -160,12 +163,3 @@ def _to_split_on(run: Run, part: _Part, model: _Model, solution: Solution) -> Pa
         violations = (chance.rows.values(x) / chance.rows.typical_sizes(x)).max(axis=1)
         worst += [(unpaid[s], violations[s], k, int(s)) for s in np.flatnonzero(suspects)]
     return max(worst)[2:] if worst else None
-
-
-def _far_point(run: Run, model: _Model) -> Floats | None:
-    program, centre = model.program, model.program.near_origin
-    lower, upper = (
-        np.maximum(program.lower, centre - _FAR),
-        np.minimum(program.upper, centre + _FAR),
-    )
-    return run.backends.open(replace(program, lower=lower, upper=upper)).solve(gap=0.1).x
