@@ -22,6 +22,7 @@ from pyomo_chance.tightening.by_lp import Maximizer
 # An M this many times its row's own numbers lets a binary's tolerance move the row.
 HUGE = 1e5
 _LEAST_WITNESSES, _MOST_WITNESSES = 128, 1000
+# A few seconds of knapsacks, beyond which a large model gets fewer witnesses.
 _MOST_KNAPSACK_STEPS = 10**9
 # A warm LP costs as much as this many of its nonzeros, before it has any.
 _LP_OVERHEAD = 3000

@@ -15,6 +15,7 @@ from pyomo_chance.problem.box import box_maxima
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.program import Program
 
+# Each costs a knapsack a scenario, and rows that share fewer variables rarely bound more.
 _MOST_ORDINARY_ROWS = 8
 # Of one thread, between two looks at the clock.
 _BLOCK_STEPS = 5_000_000

@@ -1,4 +1,7 @@
-"""Upper bounds on linear functions from warm LPs, over a polyhedron or one scenario within it."""
+"""Upper bounds on linear functions from warm LPs, over a polyhedron or one scenario within it.
+
+Unlike Subproblems, it takes sparse functions of any width, and never waits for numba.
+"""
 
 import numpy as np
 

@@ -1,7 +1,8 @@
 """Strengthening by whole single-scenario LPs, for models that the compiled search takes.
 
 A knapsack sees one row of a scenario. An LP sees all of them and the ordinary rows, and with an
-incumbent's cut among those it leaves far smaller M. It costs some twenty knapsacks.
+incumbent's cut among those it leaves far smaller M. It costs some twenty knapsacks, and
+without it the tree of ccp_benders is many times larger.
 """
 
 from collections.abc import Iterator

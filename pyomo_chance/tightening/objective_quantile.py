@@ -16,6 +16,7 @@ from pyomo_chance.problem.program import Program
 from pyomo_chance.tightening.lattice import rounded_up
 from pyomo_chance.tightening.subproblems import Subproblems
 
+# Smaller waves of subproblems would leave cores idle.
 _LEAST_WAVE = 128
 _SCREENING_POINTS = 8
 

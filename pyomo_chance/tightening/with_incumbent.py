@@ -16,6 +16,9 @@ from pyomo_chance.tightening.big_m import BigM, derive_big_m
 from pyomo_chance.tightening.quantile_box import quantile_box
 from pyomo_chance.tightening.recourse import big_m_at_rest, recourse_columns
 
+# With this many variables of their own for each, the scenarios say little of each other.
+_RECOURSE_SHARE = 0.5
+
 
 @dataclass(frozen=True)
 class ObjectiveCut:
@@ -57,7 +60,7 @@ def tightened(
     region = quantile_box(under_cut(problem.base, cut), problem.chances, backends.clock)
     big_ms = [
         big_m_at_rest(region, chance, own, backends)
-        if np.count_nonzero(own) >= chance.rows.count / 2
+        if np.count_nonzero(own) >= _RECOURSE_SHARE * chance.rows.count
         else derive_big_m(region, chance, backends, strengthen, threads)
         for chance, own in zip(problem.chances, recourse_columns(problem))
     ]
