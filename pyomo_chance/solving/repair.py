@@ -210,7 +210,7 @@ class _Repair:
         required = _score(self._risks)
         for step in range(_MOST_LINE_STEPS):
             room, lack = np.min(_score(near) - required), np.max(required - _score(far))
-            if room <= 1e-6 or self._is_out_of_time():
+            if room <= 1e-4 or self._is_out_of_time():
                 break
             share = 0.5 if step % 3 == 2 else 0.999 * room / (room + lack)
             between = x + share * (beyond - x)
@@ -228,7 +228,7 @@ def has_formula(law: LawChance) -> bool:
 
 def _failure(law: LawChance, x: Floats) -> float | None:
     """At most this probability fails; None if no formula tells."""
-    estimate = exact_probability(law.rows, x)
+    estimate = exact_probability(law.rows, x, 1 - law.risk, for_report=False)
     return None if estimate is None else 1 - estimate.interval(0.95)[0]
 
 
