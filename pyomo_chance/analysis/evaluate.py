@@ -1,6 +1,6 @@
 """evaluate: how likely each chance constraint is to hold at the variables' current values."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pyomo_chance.errors import ChanceError, suggest
 from pyomo_chance.modeling.chance_constraint import chance_constraints
 from pyomo_chance.modeling.level import complement
 from pyomo_chance.modeling.random_param import RandomParam
+from pyomo_chance.problem.batches import batched
 from pyomo_chance.problem.chance import Chance, ScenarioChance
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import EVALUATING
@@ -39,10 +40,17 @@ def evaluate(
     seed = whole(0, least=0).value(seed, "seed", "evaluate")
     confidence = fraction(0.95).value(confidence, "confidence", "evaluate")
     compiled, x = compile_at_current_point(model, data)
-    estimates = [
-        (chance, estimate(chance, x, samples, seed)) for chance in compiled.chances_in_order()
-    ]
-    return probability_table([(c.name, c.risk, e) for c, e in estimates], confidence)
+    chances = compiled.chances_in_order()
+    found = estimates(chances, x, samples, seed)
+    return probability_table([(c.name, c.risk, found[c.name]) for c in chances], confidence)
+
+
+def estimates(chances: Sequence[Chance], x: Floats, samples: int, seed: int) -> dict[str, Estimate]:
+    batches, rest = batched(chances)
+    found = {chance.name: estimate(chance, x, samples, seed) for chance in rest}
+    for batch in batches:
+        found.update(zip((member.name for member in batch.members), batch.estimates(x)))
+    return found
 
 
 def estimate(chance: Chance, x: Floats, samples: int, seed: int) -> Estimate:

@@ -48,7 +48,7 @@ def load_config(path: str | os.PathLike[str] | None = None) -> Config:
     """The shipped file, under the user's."""
     named = os.environ.get(ENVIRONMENT_VARIABLE)
     if path or not named:
-        return {**_shipped(), **(_read(path) if path else {})}
+        return {**shipped_config(), **(_read(path) if path else {})}
     try:
         return load_config(named)
     except ChanceError as error:
@@ -56,7 +56,7 @@ def load_config(path: str | os.PathLike[str] | None = None) -> Config:
 
 
 @cache
-def _shipped() -> Config:
+def shipped_config() -> Config:
     package = Path(__file__).parent.parent
     in_wheel = package / "solvers.yml"
     return _read(in_wheel if in_wheel.exists() else package.parent / "solvers.yml")

@@ -42,6 +42,8 @@ _drop_scheduler = highspy.Highs.resetGlobalScheduler
 _JUMP = "mip_heuristic_run_feasibility_jump"
 # Smaller LPs end before anyone presses Ctrl-C, and a callback on every pivot would slow them.
 _WATCHED_NONZEROS = 100_000
+# With more rows, exact edge weights cost a re-solve far more than its few pivots do.
+_MANY_ROWS, _PRICING, _DEVEX = 1000, "simplex_dual_edge_weight_strategy", 1
 
 
 class Highs(Backend):
@@ -107,6 +109,8 @@ class Highs(Backend):
         if status is Status.FAILED:  # a warm start can stall where a cold one does not
             highs.clearSolver()
             status = self._run()
+        if self.height > _MANY_ROWS and _PRICING not in self.options:
+            highs.setOptionValue(_PRICING, _DEVEX)
         solution = self._mip_solution(status) if self._is_mip else self._lp_solution(status)
         if self._has_dropped:
             solution = self._despite_dropped(solution)

@@ -8,6 +8,7 @@ second search confirms it where it is small, or its numbers are far apart, or it
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from pyomo_chance.arrays import Floats, from_entries, stacked
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.backends.config import Choice
+from pyomo_chance.backends.tangents import Tangents
 from pyomo_chance.expressions.tree import leaves
 from pyomo_chance.problem.box import one_sided
 from pyomo_chance.problem.certificates import dual_bound, is_descent, proves_empty
@@ -79,6 +81,11 @@ class Referee:
         yield first
         if self._has_met_a_limit(first):
             return
+        if program.cones and self._name != Tangents.name:
+            plain = partial(
+                self._backends.make, _SIMPLEX if program.hessian is None else _INTERIOR[0]
+            )
+            yield Tangents(program, plain, None, self._backends.clock).claim(first.x)
         for choice in (_SIMPLEX, _INTERIOR[0]) if program.is_linear else _INTERIOR:
             if choice != self._choice:
                 yield self._backends.make(choice, program).claim()
@@ -184,7 +191,7 @@ class Referee:
         return Solution(Status.FAILED)
 
     def _closed(self, program: Program, best: Solution, claim: Solution, gap: float) -> Solution:
-        """Where the claim's point owes its value to an integer that is not whole, splits on it."""
+        """Where the claim's point owes its value to a tolerance, splits on an integer."""
         if claim.x is None:
             return replace(best, bound=claim.bound)
         if best.value <= claim.value + max(gap, 1e-6) * _size(program, best.x):
@@ -195,7 +202,7 @@ class Referee:
                 claim if best.x is None else best, status=Status.LOCAL, bound=claim.bound
             )
         lower, upper = program.lower.copy(), program.upper.copy()
-        upper[column] = math.floor(claim.x[column])
+        upper[column] = np.clip(np.floor(claim.x[column]), lower[column], upper[column] - 1)
         lower[column] = upper[column] + 1
         halves = replace(program, upper=upper), replace(program, lower=lower)
         parts = [self._backends.open(half).solve(gap=gap) for half in halves]
@@ -241,10 +248,11 @@ def _is_wide(program: Program) -> bool:
 
 
 def _leaning(program: Program, x: Floats) -> int | None:
-    """The integer whose distance from a whole number moves the rows most."""
-    is_inside = program.integer & (program.lower < x) & (x < program.upper)
-    moves = np.abs(x - np.round(x)) * is_inside * abs(program.matrix).sum(axis=0)
-    return int(moves.argmax()) if moves.any() else None
+    """The free integer that weighs most in the rows that x violates once it is rounded."""
+    missed = program.violations(program.snapped(x))[: len(program.row_lower)] != 0
+    weights = (missed @ abs(program.matrix)) * program.integer * (program.lower < program.upper)
+    weights *= np.abs(x - np.round(x)) + 1e-12
+    return int(weights.argmax()) if weights.any() else None
 
 
 def _elastic(program: Program) -> Program:

@@ -3,11 +3,12 @@
 import importlib
 import importlib.util
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 from pyomo_chance.backends.base import Backend
-from pyomo_chance.backends.config import PYOMO_PREFIX, Choice, Config, load_config
+from pyomo_chance.backends.config import PYOMO_PREFIX, Choice, Config, load_config, shipped_config
 from pyomo_chance.backends.referee import Referee
+from pyomo_chance.backends.tangents import Tangents
 from pyomo_chance.clock import Clock
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.problem.program import Program
@@ -21,6 +22,8 @@ _LIBRARIES = {
     "ipopt": "cyipopt",
     "slsqp": "scipy",
 }
+# With no more, a conic solver is done before tangents have closed in.
+_FEW_CONES = 30
 
 
 def class_of(program: Program) -> str:
@@ -36,6 +39,11 @@ def class_of(program: Program) -> str:
     return "MILP" if searched else "LP"
 
 
+def _has_many_cones(program: Program) -> bool:
+    count = sum(len(cone.starts) for cone in program.cones)
+    return count > _FEW_CONES and program.convex_hessian and not program.is_nonlinear
+
+
 @dataclass(frozen=True)
 class Backends:
     config: Config = field(default_factory=load_config)
@@ -47,12 +55,22 @@ class Backends:
     def open(self, program: Program, kind: str | None = None) -> Backend:
         """A live solver for the program, from its own class's list or from that of `kind`."""
         kind = kind or class_of(program)
+        choice = self._choice(kind)
+        # A user's own choice for the class gets the whole program.
+        is_lazy = self.config[kind] == shipped_config()[kind] and _has_many_cones(program)
+        if is_lazy and kind == class_of(program):
+            backend: Backend = Tangents(program, self.open, partial(self.make, choice), self.clock)
+            backend.referee = Referee(self, Choice(backend.name))
+            return backend
+        backend = self.make(choice, program)
+        if choice.name not in ("ipopt", "slsqp"):  # these claim nothing
+            backend.referee = Referee(self, choice)
+        return backend
+
+    def _choice(self, kind: str) -> Choice:
         for choice in self.config[kind]:
             if is_installed(choice.name):
-                backend = self.make(choice, program)
-                if kind != "NLP" or choice.name not in ("ipopt", "slsqp"):  # these claim nothing
-                    backend.referee = Referee(self, choice)
-                return backend
+                return choice
         names = ", ".join(choice.name for choice in self.config[kind])
         raise ChanceError(
             f"None of the back ends that solvers.yml lists for {kind} is installed: {names}. "

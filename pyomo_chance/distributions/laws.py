@@ -92,8 +92,8 @@ class IndependentLaw(Law):
         draws = self.family.rvs(*args, **keywords, size=(count, self.size), random_state=rng)
         return np.asarray(draws, dtype=float)
 
-    def marginal(self, entry: int) -> Any:
-        """The frozen distribution of one entry."""
+    def marginal(self, entry: Any) -> Any:
+        """The frozen distribution of one entry, or of a vector of them."""
         keywords = {name: arg[entry] for name, arg in self.keywords.items()}
         return self.family(*(arg[entry] for arg in self.args), **keywords)
 

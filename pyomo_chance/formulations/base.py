@@ -35,6 +35,9 @@ class Lowering:
     threads: int = field(default_factory=all_cores)
     # Takes what a user should know of the result. Methods leave it silent.
     warn: Callable[[str], None] = lambda message: None
+    shared: dict[str, Any] = field(
+        default_factory=dict
+    )  # what is computed for all constraints at once
 
 
 @dataclass(frozen=True)

@@ -1,67 +1,52 @@
 """One row with one random term (exact): a(x) + xi b(x) <= 0 holds often enough exactly when it
 holds at the upper quantile of xi where b >= 0, and at the lower one where b <= 0."""
 
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats
+from pyomo_chance.arrays import Ints, sums_by
 from pyomo_chance.formulations.base import add_scenario_rows
-from pyomo_chance.problem.budget import Budget
-from pyomo_chance.problem.chance import Chance, LawChance
+from pyomo_chance.problem.batches import Batch, at_features, batched, random_rows
+from pyomo_chance.problem.chance import Chance
 from pyomo_chance.problem.extension import Extension
-from pyomo_chance.problem.probability.formulas import independent_marginals
-from pyomo_chance.problem.rows.factored import ONE, FactoredRows
-from pyomo_chance.problem.rows.random import RandomRows
+from pyomo_chance.problem.rows.factored import ONE
 from pyomo_chance.problem.rows.scenario import ScenarioRows
-from pyomo_chance.problem.rows.smooth import SmoothRows
 
 
-def rows_at_quantiles(chance: Chance) -> ScenarioRows | None:
-    """The row at each quantile that matters; None if the constraint is not of this kind."""
-    rows = chance.rows if isinstance(chance, LawChance) else chance.origin
-    if rows is None or rows.height != 1 or len(rows.features) != 1:
-        return None
-    quantile = _quantile_function(chance, rows)
-    if quantile is None or any(piece.has_data for piece in rows.pieces):
-        return None
-    terms, random = rows.terms, rows.terms.feature != ONE
-    if np.all(terms.column[random] == ONE):
-        values = [quantile(terms.coefficient[random].sum() > 0)]
-    else:
-        values = [quantile(False), quantile(True)]
+@dataclass(frozen=True)
+class AtQuantiles:
+    """Rows of a batch, with the lower quantiles as one scenario and the upper ones as another."""
+
+    members: list[Any]  # those that the pairs stand in for
+    rows: ScenarioRows
+    pairs: tuple[Ints, Ints]
+    owners: Ints  # of each pair, among `members`
+
+    def write(self, extension: Extension) -> None:
+        nothing = sparse.csr_array((len(self.owners), extension.width))
+        add_scenario_rows(extension, self.rows, self.pairs, nothing)
+
+
+def at_quantiles(chances: Iterable[Chance]) -> Iterator[AtQuantiles]:
+    """For the constraints that are of this kind."""
+    single = (c for c in chances if (rows := random_rows(c)) and len(rows.features) == 1)
+    return (found for found in map(_of_batch, batched(single)[0]) if found.members)
+
+
+def _of_batch(batch: Batch) -> AtQuantiles:
+    terms, table = batch.rows.terms, np.array(batch.quantiles())
+    random = terms.feature != ONE
+    is_side = sums_by(terms.row, random & (terms.column != ONE), terms.height) == 0
+    rises = sums_by(terms.row, random * terms.coefficient, terms.height) > 0
+    needed = ~is_side | np.array([~rises, rises])
     # With the two in the wrong order, as below one half, the set is not convex.
-    if not np.isfinite(values).all() or values[0] > values[-1]:
-        return None
-    table = np.array(values)[:, None]
-    if rows.pieces:
-        return SmoothRows(terms, table, rows.pieces, {}, rows.width)
-    return FactoredRows(terms, table, rows.width)
-
-
-def write_quantile(extension: Extension, rows: ScenarioRows) -> None:
-    nothing = sparse.csr_array((rows.count, extension.width))
-    add_scenario_rows(extension, rows, rows.all_pairs(), nothing)
-
-
-def _quantile_function(chance: Chance, rows: RandomRows) -> Callable[[bool], float] | None:
-    """It takes whether the upper quantile is wanted."""
-    if isinstance(chance, LawChance):
-        marginals = independent_marginals(rows)
-        return None if not marginals else lambda upper: _of_law(marginals[0], chance.risk, upper)
-    assert isinstance(chance.rows, FactoredRows | SmoothRows)
-    values: Floats = chance.rows.features[:, 0]
-    budget = chance.budget
-    return lambda upper: float(budget.quantile(values) if upper else -budget.quantile(-values))
-
-
-def _of_law(marginal: Any, risk: float, upper: bool) -> float:
-    if risk == 0:
-        return float(marginal.support()[upper])
-    if not hasattr(marginal.dist, "pmf"):
-        return float(marginal.isf(risk) if upper else marginal.ppf(risk))
-    # An atom may sit exactly on the level, which the budget's allowance for rounding settles.
-    limit = Budget(np.ones(1), risk).limit
-    return float(marginal.ppf(1 - limit if upper else limit))
+    fits = (np.isfinite(table) | ~needed).all(axis=0) & (is_side | (table[0] <= table[1]))
+    own = replace(terms, feature=np.where(random, terms.row, ONE), feature_count=terms.height)
+    rows = at_features(replace(batch.rows, terms=own), np.where(needed & fits, table, 0.0))
+    positions, sides = np.nonzero((needed & fits).T)
+    members = [batch.members[k] for k in np.flatnonzero(fits).tolist()]
+    return AtQuantiles(members, rows, (sides, positions), np.cumsum(fits)[positions] - 1)

@@ -9,6 +9,7 @@ from typing import Any
 from pyomo_chance.analysis.evaluate import probability_table
 
 _HISTORY_COLUMNS = ["time", "step", "incumbent", "bound", "gap"]
+_ROWS_SHOWN = 15
 
 
 @dataclass(repr=False)
@@ -68,8 +69,21 @@ class ChanceResults:
         if self.gap is not None:
             lines.append(f"gap: {self.gap:.3%}")
         if self._estimates:
-            lines.append(self.probabilities.to_string(max_rows=20))
+            lines.append(_tightest_first(self.probabilities))
         return "\n".join(lines)
+
+
+def _tightest_first(table: Any) -> str:
+    """By the share of its risk that each constraint uses."""
+    used = ((1 - table.probability) / (1 - table.required).clip(lower=1e-12)).round(4)
+    order = used.sort_values(ascending=False, kind="stable").index
+    shown, rest = table.loc[order[:_ROWS_SHOWN]].to_string(), used[order[_ROWS_SHOWN:]]
+    if rest.empty:
+        return shown
+    return (
+        f"{shown}\n... and {len(rest):,} more, of which {(rest >= 0.99).sum():,} are at their "
+        "level. results.chance.probabilities has them all."
+    )
 
 
 class Printer:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_chance.analysis.evaluate import SAMPLES, estimate
+from pyomo_chance.analysis.evaluate import SAMPLES, estimates
 from pyomo_chance.analysis.shortfall import fresh_estimates, shortfall
 from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.registry import Backends
@@ -90,11 +90,15 @@ def _report(
     has_bound = math.isfinite(bound) and not problem.is_restricted
     chances = compiled.chances_in_order()
 
-    def estimates() -> list[tuple[str, float, Estimate, float | None]]:
+    def table() -> list[tuple[str, float, Estimate, float | None]]:
         if x is None:
             return []
-        in_sample = {chance.name: chance.estimate(x).probability for chance in problem.samples}
-        found = {c.name: fresh.get(c.name) or estimate(c, x, SAMPLES, seed) for c in chances}
+        own = estimates(problem.samples, x, SAMPLES, seed)
+        in_sample = {name: estimate.probability for name, estimate in own.items()}
+        found = {
+            **fresh,
+            **estimates([c for c in chances if c.name not in fresh], x, SAMPLES, seed),
+        }
         return [(c.name, c.risk, found[c.name], in_sample.get(c.name)) for c in chances]
 
     return ChanceResults(
@@ -108,5 +112,5 @@ def _report(
         samples=problem.samples[0].rows.count if problem.is_sampled else None,
         sample_bound=problem.sign * bound if has_bound and problem.is_sampled else None,
         _history=run.history,
-        _details={**run.details, "_estimates": estimates},
+        _details={**run.details, "_estimates": table},
     )

@@ -76,7 +76,8 @@ def _least(
     reduced = slope - sums_by(rows.indices, terms, box.width)
     sizes = sizes + sums_by(rows.indices, np.abs(terms), box.width)
     ends = np.where(reduced > 0, box.lower, box.upper)
-    ends = np.where(np.abs(reduced) <= _CANCELLED * sizes, x, ends)
+    noise = _CANCELLED * sizes + (slope == 0) * _ROUNDING / 10 * sizes.max(initial=0.0)
+    ends = np.where(np.abs(reduced) <= noise, x, ends)
     size = np.abs(prices) @ np.abs(sides) + sizes @ np.abs(ends)
     return float(prices @ sides + reduced @ ends), float(size)
 

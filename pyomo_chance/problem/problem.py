@@ -2,16 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pyomo_chance.arrays import Floats
+from pyomo_chance.problem.batches import batched
 from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.size import SIZE_LIMIT
 
 # The second number of a Stream: what the draws are for.
 SOLVING, EVALUATING, CERTIFYING = 0, 1, 2
+# So few constraints are quicker checked one by one.
+_FEW = 4
 
 
 @dataclass(frozen=True)
@@ -89,5 +94,12 @@ class Problem:
         return (
             bool(np.isfinite(x).all())
             and self.base.holds(x)
-            and all(chance.holds(x) for chance in self.all_checked)
+            and all(part.holds(x) for part in self._checks)
         )
+
+    @cached_property
+    def _checks(self) -> list[Any]:
+        if len(self.all_checked) < _FEW:
+            return list(self.all_checked)
+        batches, rest = batched(self.all_checked)
+        return [*batches, *rest]

@@ -1,8 +1,9 @@
 """Moves a solver's point by a hair, where that solver's tolerance is wider than the check's."""
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_chance.arrays import Floats, stacked
+from pyomo_chance.arrays import Floats, Matrix, stacked
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.tolerance import row_sizes
 
@@ -29,14 +30,25 @@ def repaired(program: Program, x: Floats, exactly: bool = False) -> Floats:
         missed = np.abs(misses) > _ROUNDING * sizes
         if not (missed.any() and np.all(np.abs(misses) <= _HAIR * sizes)):
             break
-        from scipy.sparse.linalg import lsqr
-
         # A row that was mended is held, but may turn out to be slacker than another.
         held = (lower == upper) | missed | (held & (step % 3 > 0))
         # Variables at their bounds stay there, unless the others cannot do it alone.
         free = moving & ((step >= _STEPS // 2) | ((program.lower < x) & (x < program.upper)))
         moved = x.copy()
-        moved[free] += lsqr(slopes[held][:, free], misses[held], atol=1e-10, btol=1e-10)[0]
+        moved[free] += _shortest_step(slopes[held][:, free], misses[held])
         x = np.clip(moved, program.lower, program.upper)
         moving &= x == moved
     return x
+
+
+def _shortest_step(slopes: Matrix, misses: Floats) -> Floats:
+    """Damped a little, since rows may depend on each other."""
+    from scipy.sparse.linalg import splu
+
+    height, width = slopes.shape
+    blocks = [[sparse.eye_array(width), slopes.T], [slopes, -1e-13 * sparse.eye_array(height)]]
+    try:
+        factors = splu(sparse.block_array(blocks, format="csc"))
+    except RuntimeError:
+        return np.zeros(width)
+    return np.nan_to_num(factors.solve(np.append(np.zeros(width), misses))[:width])

@@ -8,9 +8,15 @@ from pyomo_chance.arrays import Floats, Matrix, row_maxima
 
 ROW_TOLERANCE = 1e-6
 PROBABILITY_TOLERANCE = 1e-6
-_OF_SPREAD = 1e-4
+_OF_SPREAD, _OF_RISK = 1e-4, 1e-3
 # Of a row's size. No solver is more accurate, so no tolerance is smaller.
 _ACCURACY = 1e-9
+
+
+def least_probability(risk: Any) -> Any:
+    """The least that passes, by a formula. The allowance never swallows a small risk."""
+    share = np.where(risk > 0, _OF_RISK * risk, np.inf)
+    return 1 - risk - np.minimum(PROBABILITY_TOLERANCE, share)
 
 
 def term_sizes(coefficients: Any, values: Any) -> Floats:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pyomo_chance.formulations.quantile import rows_at_quantiles, write_quantile
-from pyomo_chance.formulations.socp import conic_misfit, write_socp
+from pyomo_chance.formulations.quantile import at_quantiles
+from pyomo_chance.formulations.socp import ConeForm, conic_misfit
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.probability.gaussian import GaussianRows
@@ -13,7 +13,8 @@ from pyomo_chance.run.state import Run
 
 
 def with_one_cone(problem: Problem) -> list[LawChance] | None:
-    return [c for c in problem.laws if _is_conic(c) and len(GaussianRows(c).random) <= 1] or None
+    conic = filter(_is_conic, problem.laws)
+    return [c for c in conic if c.rows.height == 1 or len(GaussianRows(c).random) <= 1] or None
 
 
 def with_shared_risk(problem: Problem) -> list[LawChance] | None:
@@ -21,24 +22,24 @@ def with_shared_risk(problem: Problem) -> list[LawChance] | None:
 
 
 def with_a_quantile(problem: Problem) -> list[Chance] | None:
-    return [c for c in problem.all_chances if rows_at_quantiles(c) is not None] or None
+    return [
+        chance for found in at_quantiles(problem.all_chances) for chance in found.members
+    ] or None
 
 
 def settle_by_cones(run: Run, laws: Sequence[LawChance], loses_points: bool = False) -> None:
-    base = run.problem.base
-    for law in laws:
-        extension = Extension(base.width)
-        write_socp(extension, law, run.lowering)
-        base = extension.applied_to(base)
+    extension = Extension(run.problem.base.width)
+    ConeForm.of(laws).write(extension)
+    base = extension.applied_to(run.problem.base)
     is_restricted = run.problem.is_restricted or loses_points
     run.problem = replace(run.problem.settling(laws, base), is_restricted=is_restricted)
 
 
 def settle_by_quantiles(run: Run, chances: Sequence[Chance]) -> None:
     base = run.problem.base
-    for rows in filter(None, map(rows_at_quantiles, chances)):
+    for found in at_quantiles(chances):
         extension = Extension(base.width)
-        write_quantile(extension, rows)
+        found.write(extension)
         base = extension.applied_to(base)
     run.problem = run.problem.settling(chances, base)
 

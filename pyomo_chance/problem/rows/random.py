@@ -2,7 +2,7 @@
 
 import itertools
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -36,6 +36,34 @@ class RandomRows:
     laws: Mapping[str, Law]  # by parameter name
     width: int
 
+    @classmethod
+    def joined(cls, parts: Sequence["RandomRows"]) -> "RandomRows":
+        """The rows of several constraints of one model, one below the other."""
+        if len(parts) == 1:
+            return parts[0]
+        owner = np.repeat(np.arange(len(parts)), [len(part.terms.row) for part in parts])
+
+        def gathered(name: str) -> Any:
+            return np.concatenate([getattr(part.terms, name) for part in parts])
+
+        def renumbered(numbers: Ints, first: int, name: str) -> tuple[Ints, tuple[Node, ...]]:
+            own = [node for part in parts for node in getattr(part, name)]
+            nodes = in_feature_order(own)
+            place = {node: first + k for k, node in enumerate(nodes)}
+            starts = np.cumsum([0, *(len(getattr(part, name)) for part in parts)])
+            chosen = numbers >= first
+            places = np.array([place[node] for node in own], dtype=np.intp)
+            numbers[chosen] = places[starts[owner[chosen]] + numbers[chosen] - first]
+            return numbers, nodes
+
+        width, firsts = parts[0].width, np.cumsum([0, *(part.height for part in parts)])
+        feature, features = renumbered(gathered("feature"), 0, "features")
+        column, pieces = renumbered(gathered("column"), width, "pieces")
+        row, coefficient = gathered("row") + firsts[owner], gathered("coefficient")
+        terms = Terms(row, feature, column, coefficient, int(firsts[-1]), len(features))
+        laws = {name: law for part in parts for name, law in part.laws.items()}
+        return cls(parts[0].name, terms, features, pieces, laws, width)
+
     @property
     def height(self) -> int:
         return self.terms.height
@@ -54,6 +82,13 @@ class RandomRows:
     @property
     def has_moments(self) -> bool:
         return any(isinstance(law, MomentLaw) for law in self.laws.values())
+
+    @cached_property
+    def is_normal(self) -> bool:
+        """Whether `gaussian` has one component, without making it."""
+        laws = (law.normal if isinstance(law, MomentLaw) else law for law in self.laws.values())
+        is_normal = all(isinstance(law, GaussianLaw) and len(law.weights) == 1 for law in laws)
+        return is_normal and self.is_affine_in_data
 
     @cached_property
     def entries_per_draw(self) -> int:
@@ -144,6 +179,13 @@ class RandomRows:
         if len(blocks) == 1:
             return blocks[0]  # no copy, which matters for a million scenarios
         return np.hstack(blocks) if blocks else np.zeros((count, 0))
+
+
+def in_feature_order(nodes: Iterable[Node]) -> tuple[Node, ...]:
+    """Each once: entries of parameters by name and number, and then the rest."""
+    found = dict.fromkeys(nodes)
+    raw = sorted((node for node in found if node.op == "data"), key=lambda node: node.value)
+    return (*raw, *(node for node in found if node.op != "data"))
 
 
 def _independent(parts: tuple[tuple[float, Floats, Any], ...]) -> tuple[float, Floats, Any]:

@@ -55,15 +55,19 @@ class ScenarioRows(ABC):
         few = self.take(np.arange(0, self.count, 1 + self.count // _SPREAD_SCENARIOS))
         return np.ptp(few.values(np.random.default_rng(0).uniform(0.5, 1, self.width)), axis=0)
 
-    def failing(self, x: Floats) -> Mask:
-        """The scenarios with a row that x violates by more than the tolerance."""
+    def violated(self, x: Floats) -> Mask:
+        """Where values(x) exceed the tolerance."""
         values = self.values(x)
-        failing = any_in_row(~(values <= ROW_TOLERANCE * self._size_ceiling(x)))
-        scenarios, rows = np.nonzero((values > 0) & ~failing[:, None])
-        if len(scenarios):
-            allowed = allowances(self.sizes(x, scenarios, rows), self._spreads[rows])
-            failing[scenarios[~(values[scenarios, rows] <= allowed)]] = True
-        return failing
+        violated = ~(values <= ROW_TOLERANCE * self._size_ceiling(x))
+        pairs = np.nonzero((values > 0) & ~violated)
+        if len(pairs[0]):
+            allowed = allowances(self.sizes(x, *pairs), self._spreads[pairs[1]])
+            violated[pairs] = ~(values[pairs] <= allowed)
+        return violated
+
+    def failing(self, x: Floats) -> Mask:
+        """The scenarios with a row that x violates."""
+        return any_in_row(self.violated(x))
 
     @property
     @abstractmethod
