@@ -6,6 +6,7 @@ import pytest
 from oracle import covering, lower_and_solve, solve
 from scipy import stats
 
+from benchmarks import mixed_units
 from pyomo_chance import (
     ChanceConstraint,
     GaussianMixture,
@@ -17,6 +18,13 @@ from pyomo_chance import (
 )
 
 INF = np.inf
+
+
+@pytest.mark.parametrize("first", range(0, 100, 10))
+def test_random_models_in_mixed_units(first):
+    outcomes = [o for seed in range(first, first + 10) for o in mixed_units.trial(seed, others=2)]
+    assert not [outcome for outcome in outcomes if outcome[2]]
+    assert all(end in mixed_units.PROOFS for name, end, _ in outcomes if name == "ccp, scenarios")
 
 
 def model(cost, bounds, sense="minimize", binary=()):

@@ -13,7 +13,7 @@ from pyomo_chance.problem.probability.formulas import Estimate, exact_probabilit
 from pyomo_chance.problem.rows.random import RandomRows, Stream, paired
 from pyomo_chance.problem.rows.scenario import AffineRows, ScenarioRows
 from pyomo_chance.problem.size import SIZE_LIMIT, require_sample_fits
-from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE
+from pyomo_chance.problem.tolerance import least_probability
 
 _BLOCK_ENTRIES = 2_000_000
 
@@ -87,7 +87,7 @@ class LawChance:
     @property
     def required(self) -> float:
         """The least probability that passes."""
-        return 1 - self.risk - PROBABILITY_TOLERANCE
+        return float(least_probability(self.risk))
 
     def holds(self, x: Floats) -> bool:
         """By formula, less its error. A constraint that has none is sampled before it is solved."""
