@@ -56,7 +56,7 @@ class _LiveTerm(Sequence[Any]):
 
     def as_expression(self) -> Any:
         live = SumExpression([0])
-        live._args = self
+        setattr(live, "_args" if hasattr(live, "_args") else "_args_", self)  # Pyomo 6.11, 6.10
         return ProductExpression((1, live))  # a bare sum would be merged into others
 
     def _derive(self) -> None:

@@ -50,7 +50,9 @@ class RandomParam(Param):
     ) -> None:
         if distribution is None:
             raise ChanceError("RandomParam needs distribution=..., such as Scenarios(data).")
-        is_rule = callable(distribution) and not hasattr(distribution, "rvs")
+        is_rule = callable(distribution) and not any(
+            hasattr(distribution, m) for m in ("rvs", "icdf")
+        )
         self._distribution = distribution if is_rule else as_distribution(distribution)
         # While pyomo.dae may add entries: the distribution or its rule, to be bound again.
         self._pending: Any = None

@@ -14,6 +14,7 @@ from pyomo_chance.backends.scip import Scip
 from pyomo_chance.bounds.hull_cuts import Cuts, Separator
 from pyomo_chance.bounds.hull_master import Master
 from pyomo_chance.clock import Stopped
+from pyomo_chance.errors import logger
 from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.program import Program
 from pyomo_chance.run.state import Run
@@ -70,7 +71,11 @@ def search_tree(
 def _open(run: Run, program: Program) -> Scip:
     """With the options that solvers.yml gives SCIP for integers, if it does."""
     chosen = [c for kind in ("MILP", "MIQP") for c in run.backends.config[kind] if c.name == "scip"]
-    options = {**(chosen[0].options if chosen else {}), **_REQUIRED}
+    given = chosen[0].options if chosen else {}
+    for name, value in _REQUIRED.items():
+        if given.get(name, value) != value:
+            logger.warning(f"solvers.yml: {name} is set to {value}, since cuts are added lazily.")
+    options = {**given, **_REQUIRED}
     backend = Scip(program, options, run.clock)
     model, _ = backend.live_model()
     if run.x is not None and not run.problem.base.has_integers:  # then they do not pay
