@@ -13,6 +13,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 from scipy.sparse.linalg import splu
+from scipy.special import ndtr
 
 from pyomo_chance import ChanceConstraint, Normal, RandomParam, Scenarios
 
@@ -37,19 +38,19 @@ class Grid:
 
     def laplacian(self):
         """What leaves each bus, for given angles."""
-        return sparse.csr_array(self._incidence().T @ self._line_flows())
+        return sparse.csr_array(self._incidence().T @ self.line_flows())
 
     def flows(self, injections):
         """The lines' flows for each column of injections, which the reference bus takes back."""
         others = np.delete(np.arange(len(self.load)), self.reference)
         reduced = sparse.csc_array(self.laplacian()[others][:, others])
-        return self._line_flows()[:, others] @ splu(reduced).solve(injections[others])
+        return self.line_flows()[:, others] @ splu(reduced).solve(injections[others])
 
     def at_buses(self, buses):
         """A column for a unit injection at each of them."""
         return (np.arange(len(self.load))[:, None] == buses).astype(float)
 
-    def _line_flows(self):
+    def line_flows(self):
         return sparse.csr_array(sparse.diags_array(self.susceptance) @ self._incidence())
 
     def _incidence(self):
@@ -83,6 +84,14 @@ def generate(seed=0, buses=20, farms=4):
     std = np.linalg.norm(grid.flows(winds) * grid.wind_std, axis=1)
     grid.limit = np.abs(mean) + 4 * std + rng.uniform(5, 40, len(line_from))
     return grid
+
+
+def line_risks(grid, output, share):
+    """How likely each line is to pass its limit, from the power flow itself."""
+    made, winds = grid.at_buses(grid.gen_bus), grid.at_buses(grid.wind_bus)
+    mean = grid.flows(made @ output + winds @ grid.wind_mean - grid.load)
+    std = np.linalg.norm(grid.flows(winds - (made @ share)[:, None]) * grid.wind_std, axis=1)
+    return ndtr((np.abs(mean) - grid.limit - 1e-6) / np.maximum(std, 1e-9))  # to a watt
 
 
 def draw_errors(grid, count, seed=0):

@@ -8,7 +8,7 @@ from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.contrib.solver.common.util import NoDualsError, NoOptimalSolutionError, NoSolutionError
 
 from pyomo_chance.plugins.solvers import ChanceSolver, package_version
 from pyomo_chance.plugins.solving import Outcome, solve_model
@@ -80,8 +80,14 @@ class _Loader(SolutionLoader):
             return values
         return ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
 
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> Any:
+        duals = self._outcome.duals
+        if not duals:
+            raise NoDualsError()
+        return dict(duals) if cons_to_load is None else {row: duals[row] for row in cons_to_load}
+
     def load_import_suffixes(self) -> None:
-        pass  # a chance-constrained problem has no duals
+        self._outcome.load_duals()
 
 
 for _method in METHODS:

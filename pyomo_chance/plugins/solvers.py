@@ -149,6 +149,9 @@ def _attach_solution(results: SolverResults, outcome: Outcome) -> None:
     symbols.addSymbols(zip(compiled.variables, names))
     for name, value in zip(names, outcome.values or ()):
         solution.variable[name] = {"Value": value}
+    for constraint, dual in outcome.duals.items():
+        symbols.addSymbol(constraint, name := constraint.name)
+        solution.constraint[name] = {"Dual": dual}
     if compiled.objective is not None:
         symbols.addSymbol(compiled.objective, compiled.objective.name)
         solution.objective[compiled.objective.name] = {"Value": report.objective}

@@ -15,6 +15,7 @@ from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock
 from pyomo_chance.compiler.model import CompiledModel, compile_for_solving
 from pyomo_chance.errors import logger
+from pyomo_chance.plugins.duals import dual_suffix, duals_of
 from pyomo_chance.plugins.report import ChanceResults, Printer
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.run.method import Method
@@ -31,6 +32,8 @@ class Outcome:
     compiled: CompiledModel
     values: list[float] | None  # of compiled.variables
     report: ChanceResults
+    suffix: Any  # the model's `dual`, or None
+    duals: Mapping[Any, float]
 
     def load(self) -> None:
         if self.values is not None:
@@ -38,6 +41,12 @@ class Outcome:
             for variable, value in zip(self.compiled.variables, self.values):
                 variable.set_value(value, skip_validation=True)
             StaleFlagManager.mark_all_as_stale(delayed=True)
+        self.load_duals()
+
+    def load_duals(self) -> None:
+        if self.suffix is not None:
+            self.suffix.clear_all_values()
+            self.suffix.update(self.duals)
 
 
 def solve_model(
@@ -60,7 +69,8 @@ def solve_model(
     start /= compiled.problem.units
     with clock.catching_ctrl_c(), thread_limit(options["threads"]):
         stop = drive(method, run, start if warmstart and np.isfinite(start).all() else None)
-    termination = termination_of(run, stop)
+        termination, suffix = termination_of(run, stop), dual_suffix(model)
+        duals = {} if suffix is None or run.x is None else duals_of(compiled, run)
     if run.x is None:
         logger.warning(
             f"{method.name} returns no point ({termination}), and the variables keep their "
@@ -73,9 +83,8 @@ def solve_model(
     report = _report(method, compiled, run, termination, fresh)
     if tee:
         print(report)
-    return Outcome(
-        compiled, None if run.x is None else (run.problem.units * run.x).tolist(), report
-    )
+    values = None if run.x is None else (run.problem.units * run.x).tolist()
+    return Outcome(compiled, values, report, suffix, duals)
 
 
 def _report(

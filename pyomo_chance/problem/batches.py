@@ -109,8 +109,8 @@ class MarginalBatch(Batch):
         centres[feature], widths[feature] = (low + high) / 2, np.where(high > low, high - low, 1.0)
         tolerances = row_tolerances(self.rows, x, centres, widths)
         is_steady = np.abs(slopes) * widths[feature] <= tolerances
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ends = (self._is_discrete * tolerances - constants) / slopes  # an atom there is inside
+        # An atom on the boundary counts as inside.
+        ends = (self._is_discrete * tolerances - constants) / np.where(slopes != 0, slopes, 1.0)
         by_law = np.where(
             slopes > 0, self._law.cdf(ends), self._law.sf(np.nextafter(ends, -np.inf))
         )

@@ -21,7 +21,7 @@ from pyomo_chance.errors import ChanceError
 from pyomo_chance.problem.chance import LawChance, ScenarioChance
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import CERTIFYING, Problem
-from pyomo_chance.problem.tolerance import PROBABILITY_TOLERANCE
+from pyomo_chance.problem.tolerance import least_probability
 from pyomo_chance.run.state import Run, Stop
 
 _MOST_LOOKS = 8
@@ -139,7 +139,7 @@ class _Search:
         risks = {chance.name: chance.risk for chance in self.original.all_chances}
         lower = {name: estimate.interval(1 - 2 * doubt)[0] for name, estimate in found.items()}
         passes = all(
-            lower[name] >= 1 - risks[name] - (0 if estimate.trials else PROBABILITY_TOLERANCE)
+            lower[name] >= (1 - risks[name] if estimate.trials else least_probability(risks[name]))
             for name, estimate in found.items()
         )
         if passes:

@@ -127,7 +127,7 @@ class _Derivation:
     def _under_rows(
         self, matrix: Matrix, constants: Floats, known: Floats, ordinary: tuple[Matrix, Floats]
     ) -> Floats:
-        family = RowFamily.of(matrix, constants, self.region, self.threads)
+        family = RowFamily.of(matrix, constants, self.region, self.threads, self.backends.clock)
         bounds = known if family is None else family.under_ordinary_rows(*ordinary)
         bounds = np.minimum(bounds, known)
         if family is not None and self.region.matrix.shape[0] == 1 and len(family.columns) > 1:
@@ -141,7 +141,9 @@ class _Derivation:
     def from_other_scenarios(self, big_m: BigM, row: int) -> None:
         matrix, constants = self.rows.one_row(row)
         bounds, implied = big_m.values[:, row], big_m.implied[:, row]
-        family = RowFamily.of(matrix, constants, self.region, self.threads, self.work)
+        family = RowFamily.of(
+            matrix, constants, self.region, self.threads, self.backends.clock, self.work
+        )
         if family is not None:
             limits = family.mean_row_limits()
             limit = -float(self.budget.quantile(-limits))
@@ -165,14 +167,14 @@ class _Derivation:
     def _by_knapsacks(
         self, family: RowFamily, witnesses: Ints, bounds: Floats, implied: Mask
     ) -> None:
-        doubtful, clock = np.flatnonzero(~implied), self.backends.clock
-        found = family.under_witnesses(doubtful, witnesses, self.budget, clock)
+        doubtful = np.flatnonzero(~implied)
+        found = family.under_witnesses(doubtful, witnesses, self.budget)
         bounds[doubtful] = np.minimum(bounds[doubtful], found)
         # Rows could vouch for each other in a circle, so only rows that stay may let one go.
         leaving = ~implied & (bounds < 0)
         staying = witnesses[~leaving[witnesses]]
         implied[leaving] = (
-            family.under_witnesses(np.flatnonzero(leaving), staying, self.budget, clock) <= 0
+            family.under_witnesses(np.flatnonzero(leaving), staying, self.budget) <= 0
         )
 
     def _by_affordable_lps(

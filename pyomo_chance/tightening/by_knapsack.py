@@ -30,17 +30,24 @@ class RowFamily:
     constants: Floats
     region: Program
     threads: int
+    clock: Clock
     work: float = 0.0  # steps for all rows together, by which compiling may pay
 
     @classmethod
     def of(
-        cls, matrix: Matrix, constants: Floats, region: Program, threads: int, work: float = 0.0
+        cls,
+        matrix: Matrix,
+        constants: Floats,
+        region: Program,
+        threads: int,
+        clock: Clock,
+        work: float = 0.0,
     ) -> "RowFamily | None":
         """None where scenarios have variables of their own, and so say little of each other."""
         columns = np.unique(matrix.indices)
         if matrix.shape[0] * len(columns) > 10 * matrix.nnz + 10_000:
             return None
-        return cls(columns, matrix[:, columns].toarray(), constants, region, threads, work)
+        return cls(columns, matrix[:, columns].toarray(), constants, region, threads, clock, work)
 
     @property
     def has_fixed_coefficients(self) -> bool:
@@ -73,9 +80,7 @@ class RowFamily:
         maxima = self._maxima(self.coefficients, self._mean[None], np.array([limit]))
         return maxima[:, 0] + self.constants, cut
 
-    def under_witnesses(
-        self, scenarios: Ints, witnesses: Ints, budget: Budget, clock: Clock
-    ) -> Floats:
+    def under_witnesses(self, scenarios: Ints, witnesses: Ints, budget: Budget) -> Floats:
         """Bounds for `scenarios` from the same row of each witness."""
         among = budget.among(witnesses)
         if among is None or not len(scenarios):
@@ -84,7 +89,7 @@ class RowFamily:
         steps = len(scenarios) * len(witnesses) * (len(self.columns) + 2)
         bounds = []
         for block in np.array_split(scenarios, 1 + steps // (_BLOCK_STEPS * self.threads)):
-            clock.check()
+            self.clock.check()
             maxima = self._maxima(self.coefficients[block], weights, capacities)
             bounds.append(-among.quantile(-maxima.T))
         return np.concatenate(bounds) + self.constants[scenarios]
@@ -107,4 +112,5 @@ class RowFamily:
             upper,
             self.threads,
             self.work * (not self.has_fixed_coefficients),
+            self.clock,
         )

@@ -5,7 +5,7 @@ enough of them to pay for loading it. The rest, and any that it gives up on, go 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -197,18 +197,7 @@ def _by_backend(
     backends.clock.check()
     x = solution.x
     if solution.status is Status.UNBOUNDED and cost is not None:
-        x = backends.open(_directions(backend.program)).solve().x
+        x = backends.open(backend.program.directions()).solve().x
     if rows is not None:
         backend.delete_rows(added)
     return solution.bound, np.nan if x is None else x
-
-
-def _directions(program: Program) -> Program:
-    """The program over its recession cone, within the unit box."""
-    return replace(
-        program.relaxed(),
-        lower=np.where(np.isinf(program.lower), -1.0, 0.0),
-        upper=np.where(np.isinf(program.upper), 1.0, 0.0),
-        row_lower=np.where(np.isinf(program.row_lower), -np.inf, 0.0),
-        row_upper=np.where(np.isinf(program.row_upper), np.inf, 0.0),
-    )

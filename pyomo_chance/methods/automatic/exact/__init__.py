@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_chance.kernels.compiling import COMPILING, LOADING
 from pyomo_chance.kernels.layout import FARTHEST
 from pyomo_chance.kernels.search.tree import TREE
-from pyomo_chance.methods.automatic.exact.mip import solve_mip, tighten
+from pyomo_chance.methods.automatic.exact.mip import solve_mip
 from pyomo_chance.methods.automatic.exact.search import Search
 from pyomo_chance.methods.automatic.exact.start import find_start
 from pyomo_chance.methods.automatic.exact.table import Table, fits_table
@@ -73,7 +73,7 @@ def _by_search(run: Run) -> Stop | None:
     if table is None:
         if stop := find_start(run):
             return stop
-        table = _table(run) or Table.of(run.problem, tighten(run, run.problem).base)
+        table = _table(run)
     if table is None:
         return None
     if stop := _wait_for_kernel(run):
