@@ -6,6 +6,7 @@ Each model goes to ccp, and to some of the other solvers and bounds that take it
 import argparse
 import logging
 import os
+import time
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -67,21 +68,25 @@ def judge(model, name, m):
 
 
 def trial(seed, others):
-    """(name, how it ended, fault) for ccp and for so many others that do not refuse the model."""
+    """(name, end, fault, seconds) for ccp, and for so many others that take the model."""
     model = Model.draw(seed)
     outcomes = []
     for name in ["ccp", *np.random.default_rng(seed).permutation(OTHERS).tolist()]:
         if len(outcomes) > others:
             break
+        started = time.process_time()
         try:
             end, fault = judge(model, name, model.in_units())
         except ChanceError as error:
             if name != "ccp":
                 continue
             end, fault = "refused", str(error)
+        except Exception as error:  # a crash counts as wrong, and the run goes on
+            end, fault = "crashed", repr(error)
         if name == "ccp":
             name += ", scenarios" if model.has_scenarios else ", normals and mixtures"
-        outcomes.append((name, end, fault and f"{fault}, where the best is {model.best}"))
+        fault = fault and f"{fault}, where the best is {model.best}"
+        outcomes.append((name, end, fault, time.process_time() - started))
     return outcomes
 
 
@@ -98,13 +103,17 @@ def main():
     with ProcessPoolExecutor(arguments.processes) as pool:
         trials = pool.map(partial(trial, others=arguments.others), seeds, chunksize=10)
         for seed, outcomes in zip(seeds, trials):
-            for name, end, fault in outcomes:
-                counts[name].update(runs=1, proven=end in PROOFS, wrong=bool(fault))
+            for name, end, fault, seconds in outcomes:
+                counts[name].update(
+                    runs=1, proven=end in PROOFS, wrong=bool(fault), seconds=seconds
+                )
                 if fault or (name == "ccp, scenarios" and end not in PROOFS):
                     print(f"seed {seed}, {name}: {fault or end}", flush=True)
-    header("solver or bound", "models", "proven", "wrong")
+    header("solver or bound", "models", "proven", "wrong", "mean time")
     for name, count in sorted(counts.items()):
-        row(name, count["runs"], count["proven"] if name.startswith("ccp") else "", count["wrong"])
+        proven = f"{count['proven']:,}" if name.startswith("ccp") else ""
+        mean = f"{1000 * count['seconds'] / count['runs']:.0f} ms"
+        row(name, f"{count['runs']:,}", proven, count["wrong"], mean)
     raise SystemExit(any(count["wrong"] for count in counts.values()))
 
 

@@ -24,7 +24,7 @@ INF = np.inf
 def test_random_models_in_mixed_units(first):
     outcomes = [o for seed in range(first, first + 10) for o in mixed_units.trial(seed, others=2)]
     assert not [outcome for outcome in outcomes if outcome[2]]
-    assert all(end in mixed_units.PROOFS for name, end, _ in outcomes if name == "ccp, scenarios")
+    assert all(end in mixed_units.PROOFS for name, end, *_ in outcomes if name == "ccp, scenarios")
 
 
 def model(cost, bounds, sense="minimize", binary=()):
