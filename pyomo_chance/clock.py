@@ -4,9 +4,12 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import TypeVar
+
+Item = TypeVar("Item")
 
 
 class Stopped(Exception):
@@ -40,6 +43,13 @@ class Clock:
     def check(self) -> None:
         if self.expired:
             raise Stopped
+
+    def checking(self, items: Iterable[Item]) -> Iterator[Item]:
+        """The items, with a check before the first and then now and again."""
+        for count, item in enumerate(items):
+            if not count % 16:
+                self.check()
+            yield item
 
     def interrupt(self) -> None:
         self._interrupted = True

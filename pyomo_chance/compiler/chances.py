@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, sums_by
-from pyomo_chance.compiler.algebra import UNIT, Algebra, Form, scaled, total
+from pyomo_chance.compiler.algebra import DATA, PIECES, Algebra, Form, as_arrays, difference
 from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
@@ -30,20 +30,20 @@ class WalkedChance:
     relations: list[int]  # the user's, behind each row of one scenario
 
     @classmethod
-    def of(cls, constraint: ChanceConstraintData, walker: Walker) -> "WalkedChance":
-        name, declaration = constraint.name, constraint._declaration
+    def of(cls, constraint: ChanceConstraintData, name: str, walker: Walker) -> "WalkedChance":
+        declaration = constraint._declaration
 
         def form(row: Row) -> Form:
             where = f"row {row.relation} of {name}"
             larger = walker.form(row.larger, where)
-            return total([walker.form(row.smaller, where), scaled(larger, -1.0)])
+            return difference(walker.form(row.smaller, where), larger)
 
         relations = [row.relation for row in max(declaration.rows, key=len)]
         forms = []
         for rows in declaration.rows:  # a scenario with fewer rows repeats its first
             own = list(map(form, rows))
             forms += own + own[:1] * (len(relations) - len(own))
-        if declaration.scenarios is not None and (random := random_params(forms)):
+        if declaration.scenarios is not None and (random := random_params(forms, walker.algebra)):
             raise ChanceError(
                 f"{name} has scenarios= and also the random parameter {random[0]}. Use one of "
                 "the two: index that data by scenario too, or leave scenarios= out."
@@ -60,17 +60,16 @@ class WalkedChance:
         return ScenarioChance(self.name, listed, budget, self.relations, declaration.scenarios)
 
 
-def random_params(forms: Sequence[Form]) -> list[str]:
-    nodes = {node for form in forms for key in form for node in key if node.has_data}
+def random_params(forms: Sequence[Form], algebra: Algebra) -> list[str]:
+    keys = {key for form in forms for key in form if key >= PIECES}
+    nodes = {node for key in keys for node in algebra.factors(key) if node.has_data}
     return sorted({name for name, _ in leaves(nodes, "data")})
 
 
 def linear_rows(forms: Sequence[Form], width: int) -> tuple[Matrix, Floats]:
     """Affine forms without data, as matrix @ x + constants."""
-    rows = np.repeat(np.arange(len(forms)), [len(form) for form in forms])
-    columns = np.array([ONE if basis is UNIT else basis.value for f in forms for _, basis in f])
-    weights = np.array([weight for form in forms for weight in form.values()])
-    return _affine(rows, columns, weights, (len(forms), width))
+    rows, keys, weights = as_arrays(forms)
+    return _affine(rows, keys - 1, weights, (len(forms), width))
 
 
 def _affine(
@@ -97,23 +96,22 @@ def _by_scenario(rows: RandomRows, count: int, algebra: Algebra) -> ScenarioRows
 
 def all_rows(walked: Sequence[WalkedChance], walker: Walker) -> RandomRows:
     forms, width = [form for chance in walked for form in chance.forms], len(walker.variables)
-    keys = [key for form in forms for key in form]
-    found = dict.fromkeys(feature for feature, _ in keys if feature is not UNIT)
-    raw = sorted((node for node in found if node.op == "data"), key=lambda node: node.value)
-    features = (*raw, *(node for node in found if node.op != "data"))
-    bases = dict.fromkeys(basis for _, basis in keys if basis is not UNIT)
-    pieces = tuple(node for node in bases if node.op != "variable")
-    feature_of: dict[Node, int] = {UNIT: ONE, **{node: k for k, node in enumerate(features)}}
-    column_of: dict[Node, int] = {node: node.value for node in bases}
-    column_of |= {UNIT: ONE, **{node: width + k for k, node in enumerate(pieces)}}
-    terms = Terms(
-        row=np.repeat(np.arange(len(forms)), [len(form) for form in forms]),
-        feature=np.array([feature_of[feature] for feature, _ in keys], dtype=np.intp),
-        column=np.array([column_of[basis] for _, basis in keys], dtype=np.intp),
-        coefficient=np.array([weight for form in forms for weight in form.values()], dtype=float),
-        height=len(forms),
-        feature_count=len(features),
+    algebra = walker.algebra
+    row, keys, coefficient = as_arrays(forms)
+    feature, basis = np.divmod(keys, DATA)
+    found = {k: algebra.features[k] for k in np.flatnonzero(np.bincount(feature)).tolist() if k}
+    raw = sorted((k for k in found if found[k].op == "data"), key=lambda k: found[k].value)
+    order = [*raw, *(k for k in found if found[k].op != "data")]
+    feature_of = np.full(len(algebra.features), ONE)
+    feature_of[order] = np.arange(len(order))
+    column, is_piece = basis - 1, basis >= PIECES
+    used, position = np.unique(basis[is_piece], return_inverse=True)
+    column[is_piece] = width + position
+    features, pieces = (
+        tuple(map(found.__getitem__, order)),
+        tuple(map(algebra.basis, used.tolist())),
     )
+    terms = Terms(row, feature_of[feature], column, coefficient, len(forms), len(features))
     return RandomRows(
         "", terms, features, pieces, _laws_in([*features, *pieces], walker.laws), width
     )

@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.numeric_types import native_numeric_types
-from pyomo.core.expr.numeric_expr import MonomialTermExpression, ProductExpression, SumExpression
+from pyomo.core.expr.numeric_expr import ProductExpression, SumExpression
 from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.expr.relational_expr import RelationalExpression
-from pyomo.core.expr.visitor import identify_mutable_parameters
 
-from pyomo_chance.compiler.algebra import UNIT, Form, constant, total
+from pyomo_chance.compiler.algebra import Form
+from pyomo_chance.compiler.mean_walker import MeanWalker
+from pyomo_chance.compiler.products import with_means
 from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.compiler.writer import PYOMO_FUNCTIONS
 from pyomo_chance.distributions.laws import GaussianLaw, IndependentLaw, Law, ScenarioLaw
 from pyomo_chance.distributions.moments import integral, product_moment
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.expressions.tree import Node, fold, leaves, values_of
-from pyomo_chance.modeling.random_param import RandomParamData
+from pyomo_chance.expressions.tree import UNIT, Node, fold, leaves, values_of
 from pyomo_chance.problem.rows.random import paired
 
 
@@ -31,10 +30,11 @@ def expectation(expr: Any) -> Any:
     """
     if isinstance(expr, RelationalExpression):
         raise ChanceError("expectation takes an expression. Write expectation(a) <= b instead.")
-    if not _is_random(expr):
+    walker = MeanWalker(expr)
+    if not walker.is_random(expr):
         return expr
-    term = _LiveTerm(expr)
-    if term.named or is_potentially_variable(term[0]):
+    term = _LiveTerm(expr, walker)
+    if term.named or term.values or is_potentially_variable(term[0]):
         return term.as_expression()
     # Without variables it is handed out plain, so that it serves as a number or a bound.
     for param, _ in term.laws:
@@ -49,84 +49,49 @@ class _LiveTerm(Sequence[Any]):
     class of our own will not do, since several of Pyomo's solvers know nodes by their exact class.
     """
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Any, walker: MeanWalker) -> None:
         self._source = source
         self.named: list[tuple[Any, Any]] = []
-        self._derive()
+        self._derive(walker)
 
     def as_expression(self) -> Any:
         live = SumExpression([0])
         setattr(live, "_args" if hasattr(live, "_args") else "_args_", self)  # Pyomo 6.11, 6.10
         return ProductExpression((1, live))  # a bare sum would be merged into others
 
-    def _derive(self) -> None:
-        walker = _DataWalker()
+    def _derive(self, walker: MeanWalker) -> None:
         # One that holds no random data at the moment may do so again.
-        walker.named = {id(named): named for named, _ in self.named}
+        walker.named |= {id(named): named for named, _ in self.named}
         self._result = _expected(self._source, walker)
         self.named = [(named, named.arg(0)) for named in walker.named.values()]
         self.laws = [(param, param._law) for param in walker.params.values()]
+        self.values = [(param, param.value) for param in walker.mutable_params.values()]
 
     def __len__(self) -> int:
         return 1
 
     def __getitem__(self, index: Any) -> Any:
         is_current = all(named.arg(0) is seen for named, seen in self.named)
+        is_current = is_current and all(param.value == seen for param, seen in self.values)
         if not (is_current and all(param._law is seen for param, seen in self.laws)):
-            self._derive()
+            self._derive(MeanWalker(self._source))
         return [self._result][index]
 
 
-def _expected(expr: Any, walker: "_DataWalker") -> Any:
+def _expected(expr: Any, walker: MeanWalker) -> Any:
     form = walker.form(expr, "expectation")
     paired("expectation", walker.laws)
     weights: dict[Node, float] = defaultdict(float)
     entangled: Form = {}
-    for (feature, basis), weight in form.items():
+    for key, weight in with_means(form, walker.algebra, walker.laws).items():
+        feature, basis = walker.algebra.factors(key)
         if basis.has_data:
-            entangled[feature, basis] = weight
+            entangled[key] = weight
         else:
-            weights[basis] += weight * _mean(feature, walker.laws)
+            weights[basis] += weight if feature is UNIT else weight * _mean(feature, walker.laws)
     bases = fold(weights, walker.variables.__getitem__, functions=PYOMO_FUNCTIONS)
     result = pyo.quicksum(float(weight) * bases[basis] for basis, weight in weights.items())
     return result + _scenario_sum(entangled, walker) if entangled else result
-
-
-def _is_random(expression: Any) -> bool:
-    if not hasattr(expression, "is_expression_type"):
-        return False
-    if not expression.is_expression_type():
-        return isinstance(expression, RandomParamData)
-    return any(isinstance(p, RandomParamData) for p in identify_mutable_parameters(expression))
-
-
-class _DataWalker(Walker):
-    """Looks into the random parts alone. Any other subexpression counts as one variable."""
-
-    def __init__(self) -> None:
-        super().__init__(fixed_are_constants=False, expand=True)
-        # What the result rests on, by id.
-        self.named: dict[int, Any] = {}
-        self.params: dict[int, Any] = {}
-
-    def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Form | None]:
-        is_plain = child.__class__ in native_numeric_types or not hasattr(child, "is_constant")
-        if is_plain or child.__class__ is MonomialTermExpression or _is_random(child):
-            return super().beforeChild(node, child, index)
-        return False, constant(child()) if child.is_constant() else {self.column(child): 1.0}
-
-    def exitNode(self, node: Any, forms: list[Form]) -> Form:
-        if node.is_named_expression_type():
-            self.named[id(node)] = node
-        return super().exitNode(node, forms)
-
-    def _leaf(self, leaf: Any) -> Form:
-        if isinstance(leaf, RandomParamData):
-            self.params[id(leaf.parent_component())] = leaf.parent_component()
-        return super()._leaf(leaf)
-
-    def _linear(self, terms: Any) -> Form:
-        return total(map(self._nested, terms))
 
 
 def _mean(feature: Node, laws: Mapping[str, Law]) -> float:

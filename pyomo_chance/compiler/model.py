@@ -1,15 +1,17 @@
 """Compiles a Pyomo model into a Problem."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 
-from pyomo_chance.compiler.algebra import CONSTANT, Form, is_affine
+from pyomo_chance.clock import Clock
+from pyomo_chance.compiler.algebra import CONSTANT, PIECES, Algebra, Form, is_constant, is_plain
 from pyomo_chance.compiler.chances import (
     WalkedChance,
     all_rows,
@@ -18,6 +20,8 @@ from pyomo_chance.compiler.chances import (
     random_params,
     split_rows,
 )
+from pyomo_chance.compiler.contents import Contents, box_of, names_of
+from pyomo_chance.compiler.graph import has_operands
 from pyomo_chance.compiler.readable import require_readable
 from pyomo_chance.compiler.scaling import scaled_model
 from pyomo_chance.compiler.walker import Walker
@@ -25,8 +29,7 @@ from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.expressions.quadratic import is_semidefinite, split_quadratic
 from pyomo_chance.expressions.tree import weighted_sum
-from pyomo_chance.modeling.chance_constraint import ChanceConstraintData, chance_constraints
-from pyomo_chance.modeling.guard import Guard
+from pyomo_chance.modeling.chance_constraint import ChanceConstraintData
 from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
@@ -49,32 +52,43 @@ class CompiledModel:
         return [by_name[constraint.name] for constraint in self.constraints]
 
 
-@dataclass(frozen=True)
-class _WalkedRow:
+class _WalkedRow(NamedTuple):
     constraint: Any
     form: Form
     lower: float
     upper: float
 
 
-def compile_for_solving(model: Any, keep_proportions: bool = False) -> CompiledModel:
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Each collection of garbage would pass over all of the model, and find none."""
+    with PauseGC():
+        yield
+
+
+@_without_collection()
+def compile_for_solving(
+    model: Any, keep_proportions: bool = False, clock: Clock | None = None
+) -> CompiledModel:
     """All of the model, with fixed variables as constants. What cannot be read is an error.
 
     With `keep_proportions`, the rows of a chance constraint share a unit however they differ.
+    Raises Stopped when the clock runs out.
     """
     require_concrete(model)
-    require_readable(model)
-    walker = Walker(fixed_are_constants=True)
-    objective = _objective_of(model)
+    contents = Contents(model)
+    require_readable(model, contents)
+    walker = Walker(fixed_are_constants=True, clock=clock)
+    objective = contents.objective()
     cost = {} if objective is None else _deterministic_form(objective, objective.expr, walker)
-    rows = [_walk_row(row, walker) for row in _ordinary_rows(model)]
-    pending = [c for c in chance_constraints(model) if c.transformation_block is None]
-    chances = [WalkedChance.of(constraint, walker) for constraint in pending]
+    rows = [_walk_row(row, walker) for row in walker.clock.checking(contents.rows())]
+    chances = _walk_chances(contents.pending, walker)
     return _assemble(
         walker, chances, rows, objective, cost, len(walker.variables), keep_proportions
     )
 
 
+@_without_collection()
 def compile_for_lowering(
     model: Any,
     constraints: Sequence[ChanceConstraintData],
@@ -86,16 +100,18 @@ def compile_for_lowering(
     Fixed variables count as free, since the user may release them later.
     """
     walker = Walker(fixed_are_constants=False)
-    chances = [WalkedChance.of(constraint, walker) for constraint in constraints]
+    chances = _walk_chances(constraints, walker)
     chance_width = len(walker.variables)
-    objective = _objective_of(model) if with_objective else None
+    contents = Contents(model)
+    objective = contents.objective() if with_objective else None
     cost = {} if objective is None else _deterministic_form(objective, objective.expr, walker)
     mutable = [param.name for param in walker.mutable_params.values()]
-    linear = [row for row in _readable(_ordinary_rows(model), walker) if is_affine(row.form)]
+    linear = [row for row in _readable(contents.rows(), walker) if is_plain(row.form)]
     compiled = _assemble(walker, chances, linear, objective, cost, chance_width, keep_proportions)
     return replace(compiled, mutable_params=mutable)
 
 
+@_without_collection()
 def compile_for_evaluation(
     model: Any, constraints: Sequence[ChanceConstraintData], laws: Mapping[str, Law]
 ) -> CompiledModel:
@@ -104,13 +120,21 @@ def compile_for_evaluation(
     The user's ordinary rows are read too, since they bear on the variables' units.
     """
     walker = Walker(fixed_are_constants=True)
-    chances = [WalkedChance.of(constraint, walker) for constraint in constraints]
+    chances = _walk_chances(constraints, walker)
     chance_width = len(walker.variables)
-    made = {id(constraint.transformation_block) for constraint in chance_constraints(model)}
-    rows = (row for row in _ordinary_rows(model) if id(row.parent_block()) not in made)
+    contents = Contents(model)
+    made = {id(constraint.transformation_block) for constraint in contents.transformed}
+    rows = (row for row in contents.rows() if id(row.parent_block()) not in made)
     walked = _readable(rows, walker)
     walker.laws |= laws
     return _assemble(walker, chances, walked, None, {}, chance_width)
+
+
+def _walk_chances(
+    constraints: Sequence[ChanceConstraintData], walker: Walker
+) -> list[WalkedChance]:
+    named = walker.clock.checking(zip(constraints, names_of(constraints)))
+    return [WalkedChance.of(constraint, name, walker) for constraint, name in named]
 
 
 def _readable(rows: Iterable[Any], walker: Walker) -> list[_WalkedRow]:
@@ -128,19 +152,6 @@ def require_concrete(model: Any) -> None:
         raise ChanceError("This is an AbstractModel. Call create_instance() and pass the result.")
 
 
-def _ordinary_rows(model: Any) -> list[Any]:
-    rows = model.component_data_objects(pyo.Constraint, active=True, descend_into=pyo.Block)
-    return [row for row in rows if not isinstance(row, Guard)]
-
-
-def _objective_of(model: Any) -> Any:
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
-    if len(objectives) > 1:
-        names = ", ".join(objective.name for objective in objectives)
-        raise ChanceError(f"The model has several active objectives: {names}. Keep one.")
-    return objectives[0] if objectives else None
-
-
 class _LazyName:
     """Pyomo takes microseconds for a name, and only an error needs it."""
 
@@ -153,7 +164,7 @@ class _LazyName:
 
 def _deterministic_form(component: Any, expression: Any, walker: Walker) -> Form:
     form = walker.form(expression, _LazyName(component))
-    if random := random_params([form]):
+    if not is_plain(form) and (random := random_params([form], walker.algebra)):
         raise ChanceError(
             f"{component.name} uses {random[0]}, which is random and has no value. Put the row "
             "in a ChanceConstraint, or wrap the term in expectation(...)."
@@ -163,15 +174,25 @@ def _deterministic_form(component: Any, expression: Any, walker: Walker) -> Form
 
 def _walk_row(row: Any, walker: Walker) -> _WalkedRow:
     lower, body, upper = row.to_bounded_expression()
-    form = dict(_deterministic_form(row, body, walker))
-    constant = form.pop(CONSTANT, 0.0)
-    lower, upper = _side(row, lower, -math.inf), _side(row, upper, math.inf)
-    return _WalkedRow(row, form, lower - constant, upper - constant)
+    form = _deterministic_form(row, body, walker)
+    constant = form.get(CONSTANT, 0.0)
+    if constant:
+        form = form.copy()
+        del form[CONSTANT]
+    lower = -math.inf if lower is None else _side(row, lower, walker) - constant
+    upper = math.inf if upper is None else _side(row, upper, walker) - constant
+    return _WalkedRow(row, form, lower, upper)
 
 
-def _side(component: Any, side: Any, default: float) -> float:
+def _side(component: Any, side: Any, walker: Walker) -> float:
+    if has_operands(side):  # Pyomo would evaluate what is shared in it again and again
+        with suppress(ChanceError):  # it may know a function that we do not
+            if not side.is_potentially_variable() and is_constant(
+                form := walker.unchecked_form(side)
+            ):
+                side = form.get(CONSTANT, 0.0)
     try:
-        value = default if side is None else float(pyo.value(side) if callable(side) else side)
+        value = float(pyo.value(side) if callable(side) else side)
     except ChanceError as error:
         raise ChanceError(f"{component.name}: {error}") from None
     if math.isnan(value):
@@ -190,19 +211,19 @@ def _assemble(
 ) -> CompiledModel:
     variables, width = walker.variables, len(walker.variables)
     sign = -1.0 if objective is not None and objective.sense == pyo.maximize else 1.0
-    program = _with_objective(
-        _box(variables, chance_width), {key: sign * w for key, w in cost.items()}
-    )
-    linear = [row for row in rows if is_affine(row.form)]
+    cost = {key: sign * weight for key, weight in cost.items()}
+    program = _with_objective(box_of(variables, chance_width), cost, walker.algebra)
+    linear = [row for row in rows if is_plain(row.form)]
     program = program.with_rows(
         linear_rows([row.form for row in linear], width)[0], *_sides(linear)
     )
-    if curved := [row for row in rows if not is_affine(row.form)]:
+    if curved := [row for row in rows if not is_plain(row.form)]:
         expressions = tuple(walker.algebra.node(row.form) for row in curved)
         program = replace(program, nonlinear=(ExpressionRows(expressions, *_sides(curved)),))
+    walker.clock.check()
     places, owners = places_and_owners(walked)
     scaled = scaled_model(program, all_rows(walked, walker), places, owners, keep_proportions)
-    parts = zip(walked, split_rows(scaled.rows, walked))
+    parts = walker.clock.checking(zip(walked, split_rows(scaled.rows, walked)))
     chances = [chance.compiled(rows, walker.algebra) for chance, rows in parts]
     starts = np.searchsorted(owners, np.arange(len(walked) + 1)).tolist()
     problem = Problem(
@@ -210,7 +231,7 @@ def _assemble(
         tuple(chance for chance in chances if isinstance(chance, ScenarioChance)),
         tuple(chance for chance in chances if isinstance(chance, LawChance)),
         sign * scaled.objective_unit,
-        tuple(variable.name for variable in variables),
+        tuple(names_of(variables)),
         scaled.units,
         {c.name: scaled.row_units[starts[k] : starts[k + 1]] for k, c in enumerate(walked)},
         base_row_units=scaled.base_row_units,
@@ -224,32 +245,15 @@ def _sides(rows: list[_WalkedRow]) -> tuple[Any, Any]:
     return np.array([row.lower for row in rows]), np.array([row.upper for row in rows])
 
 
-def _box(variables: list[Any], needed: int) -> Program:
-    lower, upper, integer = [], [], []
-    for variable in variables:
-        integer.append(variable.is_integer())
-        if not (integer[-1] or variable.is_continuous()) and len(integer) <= needed:
-            raise ChanceError(
-                f"{variable.name} has the domain {variable.domain}. Use a range of reals or "
-                "integers."
-            )
-        low, high = variable.bounds
-        low, high = _side(variable, low, -math.inf), _side(variable, high, math.inf)
-        if variable.fixed and variable.value is not None:  # Pyomo lets it lie outside the bounds
-            low, high = min(low, variable.value), max(high, variable.value)
-        lower.append(np.ceil(low - 1e-9) if integer[-1] else low)
-        upper.append(np.floor(high + 1e-9) if integer[-1] else high)
-    box = Program.box(np.zeros(len(variables)), lower, upper)
-    return replace(box, integer=np.array(integer, dtype=bool))
-
-
-def _with_objective(program: Program, cost: Form) -> Program:
-    parts = split_quadratic({basis: weight for (_, basis), weight in cost.items()}, program.width)
+def _with_objective(program: Program, cost: Form, algebra: Algebra) -> Program:
+    matrix, constants = linear_rows([{k: w for k, w in cost.items() if k < PIECES}], program.width)
+    curved = {algebra.basis(key): weight for key, weight in cost.items() if key >= PIECES}
+    parts = split_quadratic(curved, program.width)
     rest = weighted_sum(list(parts.rest), list(parts.rest.values()))
     return replace(
         program,
-        cost=parts.linear,
-        offset=float(parts.constant),
+        cost=parts.linear + matrix.toarray()[0],
+        offset=float(parts.constant + constants[0]),
         hessian=parts.hessian,
         convex_hessian=parts.hessian is None or is_semidefinite(parts.hessian),
         nonlinear_cost=rest if parts.rest else None,

@@ -4,8 +4,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_chance.compiler.contents import Contents
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.modeling.chance_constraint import chance_constraints
 
 # What a solver reads, or may pass over without changing the problem.
 _READABLE = {
@@ -43,12 +43,14 @@ _REMEDIES = {
 }
 
 
-def require_readable(model: Any) -> None:
-    for constraint in chance_constraints(model):
+def require_readable(model: Any, contents: Contents) -> None:
+    for constraint in contents.transformed:
         guard = getattr(constraint.transformation_block, "unchanged", None)
         if guard is not None and guard.active:
             raise ChanceError(guard.refusal)
-    found = {ctype.__name__: ctype for ctype in model.collect_ctypes(active=True) - _READABLE}
+    blocks = contents.blocks
+    ctypes = set().union(*(b.collect_ctypes(active=True, descend_into=False) for b in blocks))
+    found = {ctype.__name__: ctype for ctype in ctypes - _READABLE}
     # A type that cannot be deactivated, such as a Port, states no condition of its own.
     others = sorted(name for name, ctype in found.items() if hasattr(ctype, "deactivate"))
     for kind in filter(found.__contains__, [*_REMEDIES, *others]):

@@ -1,47 +1,70 @@
-"""Walks a Pyomo expression once, and returns its form."""
+"""Turns Pyomo expressions into forms, in a time that follows their graph and not their tree."""
 
+from collections.abc import Generator, Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
-from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
+from pyomo_chance.clock import Clock
 from pyomo_chance.compiler.algebra import (
     CONSTANT,
-    UNIT,
     Algebra,
     Form,
     constant,
+    is_constant,
     is_finite,
-    scaled,
-    total,
     without_zeros,
 )
+from pyomo_chance.compiler.graph import LONG, Graph, has_operands
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.expressions.tree import FUNCTIONS, Node
+from pyomo_chance.expressions.tree import FUNCTIONS
 from pyomo_chance.modeling.random_param import RandomParamData
 
+# A walk yields each subexpression whose form it needs, so that depth costs no Python stack.
+Walk = Generator[Any, Form, Form]
 
-class Walker(StreamBasedExpressionVisitor):
-    """Numbers the variables as it meets them. Params count with their current values."""
+_SUMS = {numeric.SumExpression, numeric.LinearExpression, numeric.NPV_SumExpression}
+_PRODUCTS = {
+    numeric.ProductExpression,
+    numeric.MonomialTermExpression,
+    numeric.NPV_ProductExpression,
+}
+_JUMPING = {"floor", "ceil", "<", "<=", "=="}
+APART = -1  # in the place of a walk's number: this node has a form of its own
 
-    def __init__(self, fixed_are_constants: bool, expand: bool = False) -> None:
-        super().__init__()
+
+class Walker:
+    """Numbers the variables as it meets them. Params count with their current values.
+
+    One walk passes weights down through sums and multiples, and adds them up at the leaves. The
+    operands of other operations, and what an earlier walk has met, get a form that is kept.
+    """
+
+    def __init__(
+        self, fixed_are_constants: bool, clock: Clock | None = None, expand: bool = False
+    ) -> None:
         self.algebra = Algebra(expand)
+        self.clock = clock or Clock()
         self.variables: list[Any] = []
         self.laws: dict[str, Law] = {}
         self.mutable_params: dict[int, Any] = {}
         self._fixed_are_constants = fixed_are_constants
-        self._keys: dict[int, tuple[Node, Node]] = {}
+        self._graph = Graph()
+        self._walks = 0
+        # All by id. `_held` keeps temporaries alive, whose ids would else pass to other nodes.
+        self._keys: dict[int, int] = {}
         self._param_names: dict[int, str] = {}
-        self._named: dict[int, Form] = {}
+        self._forms: dict[int, Form] = {}
+        self._met_in: dict[int, int] = {}
+        self._held: list[Any] = []
 
     def form(self, expression: Any, where: object) -> Form:
-        """`where` names the component, for errors."""
+        """`where` names the component, for errors. The result may be shared: do not change it."""
         try:
-            form = self.walk_expression(expression)
+            form = self.unchecked_form(expression)
         except ChanceError as error:
             raise ChanceError(f"{where}: {error}") from None
         if not is_finite(form):
@@ -51,55 +74,168 @@ class Walker(StreamBasedExpressionVisitor):
             )
         return form
 
-    def column(self, variable: Any) -> tuple[Node, Node]:
-        key = self._keys.get(id(variable))
-        if key is None:
-            node = self.algebra.make("variable", value=len(self.variables))
-            key = self._keys[id(variable)] = (UNIT, node)
-            self.variables.append(variable)
-        return key
-
-    def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
-        descend, result = self.beforeChild(None, expression, 0)
-        return descend, expression if descend else result
-
-    def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Form | None]:
-        if child.__class__ in native_numeric_types:
-            return False, constant(float(child))
-        if child.__class__ is numeric.LinearExpression:
-            return False, self._linear(child.args)
-        if not hasattr(child, "is_expression_type"):
-            return False, constant(_float(child))
-        if not child.is_expression_type():
-            return False, self._leaf(child)
-        known = self._named.get(id(child))
-        return known is None, known
-
-    def _linear(self, terms: Any) -> Form:
-        """The hot loop: nearly all terms of a large model pass through here."""
-        form: Form = {}
-        keys, fold_fixed = self._keys, self._fixed_are_constants
-        for term in terms:
-            if term.__class__ is numeric.MonomialTermExpression:
-                weight, variable = term.args
-                if weight.__class__ in native_numeric_types and not (fold_fixed and variable.fixed):
-                    key = keys.get(id(variable)) or self.column(variable)
-                    form[key] = form.get(key, 0.0) + float(weight)
-                    continue
-                part = self.algebra.multiply(self._nested(weight), self._leaf(variable))
+    def unchecked_form(self, expression: Any) -> Form:
+        if (known := self._known(expression)) is not None:
+            return known
+        form: Any = None
+        stack = [(expression, self._walk(expression))]
+        while stack:
+            try:
+                needed = stack[-1][1].send(form)
+            except StopIteration as finished:
+                node = stack.pop()[0]
+                form = self._forms[id(node)] = finished.value
+                self._met_in[id(node)] = APART
+                self._held.append(node)
             else:
-                part = self._nested(term)
-            for key, weight in part.items():
-                form[key] = form.get(key, 0.0) + weight
+                form = self._known(needed)
+                if form is None:
+                    stack.append((needed, self._walk(needed)))
+        return form
+
+    def _known(self, node: Any) -> Form | None:
+        """Its form, if that takes no walk."""
+        if node.__class__ in native_numeric_types:
+            return constant(float(node))
+        if has_operands(node):
+            return self._forms.get(id(node))
+        key = self._keys.get(id(node))
+        return self._leaf(node) if key is None else {key: 1.0}
+
+    def _walk(self, root: Any) -> Walk:
+        """The hot loop: all terms of a model pass through here."""
+        self._walks = walk = self._walks + 1
+        if not walk % 32:
+            self.clock.check()
+        keys, met_in, numbers = self._keys, self._met_in, native_numeric_types
+        former = met_in.pop(id(root), None)  # what that walk met below the root is ours to take
+        form: Form = {}
+        again: dict[
+            int, tuple[Any, float]
+        ] = {}  # met twice in this walk, with the weight still due
+        due = None
+        stack: list[tuple[Iterator[Any], float]] = [(iter((root,)), 1.0)]
+        while stack:
+            terms, factor = stack[-1]
+            for term in terms:
+                weight = factor
+                if term.__class__ in _PRODUCTS:
+                    left, right = term.args
+                    if left.__class__ in numbers and left:
+                        term, weight = right, factor * float(left)
+                if key := keys.get(identity := id(term)):
+                    form[key] = form.get(key, 0.0) + weight
+                    continue
+                if term.__class__ in numbers:
+                    form[CONSTANT] = form.get(CONSTANT, 0.0) + weight * float(term)
+                    continue
+                is_sum, met = term.__class__ in _SUMS, met_in.get(identity, former)
+                if not (is_sum or has_operands(term)):
+                    part = self._leaf(term)
+                elif met == walk:
+                    again[identity] = term, weight + again.get(identity, (term, 0.0))[1]
+                    continue
+                elif met != former:
+                    part = yield term
+                else:
+                    met_in[identity] = walk
+                    if not len(met_in) % 4096:
+                        self.clock.check()
+                    if is_sum:
+                        if len(operands := term.args) >= LONG:
+                            operands = self._graph.operands(term)
+                        stack.append((iter(operands), weight))
+                        break
+                    operand, multiple = self._as_multiple(term) or (yield from self._step(term))
+                    if multiple is not None:
+                        stack.append((iter((operand,)), weight * multiple))
+                        break
+                    part = operand
+                for key, value in part.items():
+                    form[key] = form.get(key, 0.0) + weight * value
+            else:
+                stack.pop()
+                if again and not stack:
+                    due = due or self._due(again, walk)
+                    stack.append(next(due))
         return without_zeros(form)
 
-    def _nested(self, expression: Any) -> Form:
-        descend, form = self.beforeChild(None, expression, 0)
-        return self.walk_expression(expression) if descend or form is None else form
+    def _due(
+        self, again: dict[int, tuple[Any, float]], walk: int
+    ) -> Iterator[tuple[Iterator[Any], float]]:
+        """Each before its operands, so that it has gathered all its weight when its turn comes."""
+        while True:
+            roots = [node for node, _ in again.values()]
+            for node in reversed(roots + self._graph.in_order(roots, self._forms)):
+                if id(node) in again:
+                    if self._met_in[id(node)] == walk:
+                        del self._met_in[id(node)]
+                    yield iter((node,)), again.pop(id(node))[1]
+
+    def _as_multiple(self, node: Any) -> tuple[Any, float] | None:
+        if isinstance(node, numeric.NegationExpression):
+            return node.args[0], -1.0
+        if node.is_named_expression_type():
+            return self._inside(node), 1.0
+        if isinstance(node, numeric.SumExpression):  # of a class derived from Pyomo's
+            self._held.append(numeric.SumExpression(node.args))
+            return self._held[-1], 1.0
+        return None
+
+    def _inside(self, named: Any) -> Any:
+        return named.args[0]
+
+    def _step(self, node: Any) -> Generator[Any, Form, tuple[Any, float | None]]:
+        """An operand and the number that it is multiplied by; or else the form, and None."""
+        algebra, operands = self.algebra, node.args
+        if isinstance(node, numeric.ProductExpression):
+            left, right = operands
+            if not _may_vary(right) and has_operands(left) and not has_operands(right):
+                left, right = right, left
+            first = self._known(left) or (yield left)
+            if len(first) == 1 and CONSTANT in first:
+                return right, first[CONSTANT]
+            return algebra.multiply(first, self._known(right) or (yield right)), None
+        if isinstance(node, numeric.DivisionExpression) and not _may_vary(operands[1]):
+            divisor = yield operands[1]
+            if divisor.keys() == {CONSTANT} and _may_vary(operands[0]):
+                return operands[0], 1 / divisor[CONSTANT]
+        forms = []
+        for operand in operands:
+            forms.append((yield operand))
+        return self._operation(node, forms), None
+
+    def _operation(self, node: Any, forms: list[Form]) -> Form:
+        algebra = self.algebra
+        if isinstance(node, numeric.DivisionExpression):
+            if forms[1].keys() == {CONSTANT}:
+                return {key: weight / forms[1][CONSTANT] for key, weight in forms[0].items()}
+            return algebra.multiply(forms[0], algebra.power(forms[1], constant(-1.0)))
+        if isinstance(node, numeric.PowExpression):
+            return algebra.power(*forms)
+        if isinstance(node, relational.RangedExpression):
+            tests = ["<" if strict else "<=" for strict in node.strict]
+            return algebra.multiply(*(algebra.apply(tests[k], forms[k : k + 2]) for k in (0, 1)))
+        name = _function_name(node)
+        is_number = name in _JUMPING and all(is_constant(f) and is_finite(f) for f in forms)
+        # We add up in another order than Pyomo, and at a jump the last digit counts.
+        if is_number and (value := node(exception=False)) is not None:
+            return constant(float(value))
+        return algebra.apply(name, forms)
+
+    def column(self, variable: Any) -> int:
+        """Its key."""
+        key = self._keys.get(id(variable))
+        if key is None:
+            self.variables.append(variable)
+            key = self._keys[id(variable)] = len(self.variables)
+        return key
 
     def _leaf(self, leaf: Any) -> Form:
         if isinstance(leaf, RandomParamData):
-            return {self._keys.get(id(leaf)) or self._entry(leaf): 1.0}
+            return {self._entry(leaf): 1.0}
+        if not hasattr(leaf, "is_variable_type"):
+            return constant(_float(leaf))
         if leaf.is_variable_type() and not (self._fixed_are_constants and leaf.fixed):
             return {self.column(leaf): 1.0}
         value = leaf(exception=False)
@@ -109,40 +245,24 @@ class Walker(StreamBasedExpressionVisitor):
             self.mutable_params[id(leaf)] = leaf
         return constant(_float(value))
 
-    def _entry(self, entry: Any) -> tuple[Node, Node]:
+    def _entry(self, entry: Any) -> int:
         param = entry.parent_component()
-        if not param.is_constructed():
-            raise ChanceError(f"{param.name} is not constructed yet. Use a rule, or an instance.")
         if id(param) not in self._param_names:
+            if not param.is_constructed():
+                raise ChanceError(
+                    f"{param.name} is not constructed yet. Use a rule, or an instance."
+                )
             name = param.name
             while name in self.laws:  # from another model
                 name += "'"
             self._param_names[id(param)], self.laws[name] = name, param._law
-        node = self.algebra.make("data", value=(self._param_names[id(param)], entry._position))
-        self._keys[id(entry)] = (node, UNIT)
-        return node, UNIT
+        key = self.algebra.entry(self._param_names[id(param)], entry._position)
+        self._keys[id(entry)] = key
+        return key
 
-    def exitNode(self, node: Any, forms: list[Form]) -> Form:
-        algebra = self.algebra
-        if isinstance(node, numeric.SumExpression):
-            return total(forms)
-        if isinstance(node, numeric.ProductExpression):
-            return algebra.multiply(*forms)
-        if isinstance(node, numeric.NegationExpression):
-            return scaled(forms[0], -1.0)
-        if isinstance(node, numeric.DivisionExpression):
-            if forms[1].keys() == {CONSTANT}:
-                return {key: weight / forms[1][CONSTANT] for key, weight in forms[0].items()}
-            return algebra.multiply(forms[0], algebra.power(forms[1], constant(-1.0)))
-        if isinstance(node, numeric.PowExpression):
-            return algebra.power(*forms)
-        if node.is_named_expression_type():
-            self._named[id(node)] = forms[0]
-            return forms[0]
-        if isinstance(node, relational.RangedExpression):
-            tests = ["<" if strict else "<=" for strict in node.strict]
-            return algebra.multiply(*(algebra.apply(tests[k], forms[k : k + 2]) for k in (0, 1)))
-        return algebra.apply(_function_name(node), forms)
+
+def _may_vary(operand: Any) -> bool:
+    return hasattr(operand, "is_potentially_variable") and operand.is_potentially_variable()
 
 
 def _function_name(node: Any) -> str:

@@ -2,20 +2,97 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_chance.arrays import Floats
+from pyomo_chance.arrays import Floats, Ints
 from pyomo_chance.distributions.laws import (
     GaussianLaw,
     IndependentLaw,
     Law,
     MomentLaw,
     SampledLaw,
+    ScenarioLaw,
 )
+
+Entries = Sequence[tuple[str, int]]  # each by its parameter's name and its position
+
+# SciPy takes a millisecond for a moment, and a sum of expectations asks for each many times.
+_MARGINAL_MOMENTS: WeakKeyDictionary[Law, dict[tuple[str, int], float]] = WeakKeyDictionary()
+
+
+def means(laws: Mapping[str, Law], entries: Entries) -> Floats:
+    """NaN where the law does not tell."""
+    result = np.full(len(entries), math.nan)
+    for law, places, own in _by_law(laws, entries):
+        if isinstance(law, GaussianLaw):
+            result[places] = law.weights @ law.means[:, own]
+        elif isinstance(law, ScenarioLaw):
+            is_most = (
+                4 * len(own) > law.values.shape[1]
+            )  # then a copy would cost more than the rest
+            table = law.values if is_most else law.values[:, own]
+            result[places] = (law.probabilities @ table)[own if is_most else slice(None)]
+        elif isinstance(law, IndependentLaw):
+            result[places] = _marginal_moments(law, own, "mean")
+        elif isinstance(law, SampledLaw) and law.mean is not None:
+            result[places] = law.mean[own]
+    return np.where(np.isfinite(result), result, math.nan)
+
+
+def deviations(laws: Mapping[str, Law], entries: Entries, loadings: Any) -> Any:
+    """D such that D'D is the covariance of entries @ loadings, or None where there is none to be
+    had. It is dense if the loadings are. Scenario laws must be paired."""
+    blocks, tables = [], []
+    for law, places, own in _by_law(laws, entries):
+        if isinstance(law, ScenarioLaw):
+            table = law.values[:, own]
+            table = (table - law.probabilities @ table) * np.sqrt(law.probabilities)[:, None]
+            tables.append((table, places))
+        elif isinstance(law, GaussianLaw):
+            part, roots = loadings[places], np.sqrt(law.weights)
+            blocks += [root * (factor[own].T @ part) for root, factor in zip(roots, law.factors)]
+            if len(roots) > 1:
+                centres = law.means[:, own]
+                blocks.append((roots[:, None] * (centres - law.weights @ centres)) @ part)
+        elif isinstance(law, IndependentLaw):
+            stds = _marginal_moments(law, own, "std")
+            if not np.isfinite(stds).all():
+                return None
+            blocks.append(sparse.diags_array(stds) @ loadings[places])
+        else:
+            return None
+    if tables:
+        table, places = (np.hstack(parts) for parts in zip(*tables))
+        if sparse.issparse(loadings) and len(table) > len(places):
+            table = np.asarray(np.linalg.qr(table, mode="r"))
+        blocks.append(table @ loadings[places])
+    if sparse.issparse(loadings):
+        return sparse.vstack([sparse.csr_array(block) for block in blocks])
+    return np.vstack([loadings[:0], *blocks])
+
+
+def _by_law(laws: Mapping[str, Law], entries: Entries) -> list[tuple[Law, Ints, Ints]]:
+    """Each law, its entries' places in the list, and their positions in the parameter."""
+    groups: dict[str, list[int]] = {}
+    for place, (name, _) in enumerate(entries):
+        groups.setdefault(name, []).append(place)
+    positions = np.array([position for _, position in entries])
+    plain = {n: law.normal if isinstance(law, MomentLaw) else law for n, law in laws.items()}
+    return [(plain[name], np.array(places), positions[places]) for name, places in groups.items()]
+
+
+def _marginal_moments(law: IndependentLaw, entries: Ints, kind: str) -> Floats:
+    known = _MARGINAL_MOMENTS.setdefault(law, {})
+    for entry in entries.tolist():
+        if (kind, entry) not in known:
+            known[kind, entry] = _quietly(getattr(law.marginal(entry), kind))
+    return np.array([known[kind, entry] for entry in entries.tolist()])
 
 
 def product_moment(law: Law, entries: list[int]) -> float:

@@ -31,8 +31,11 @@ class Node:
         self.op = op
         self.args = args
         self.value = value
-        self.has_variables: bool = op == "variable" or any(arg.has_variables for arg in args)
-        self.has_data: bool = op == "data" or any(arg.has_data for arg in args)
+        self.has_variables: bool = op == "variable"
+        self.has_data: bool = op == "data"
+        for arg in args:
+            self.has_variables |= arg.has_variables
+            self.has_data |= arg.has_data
 
 
 UNIT = Node("constant", value=1.0)
