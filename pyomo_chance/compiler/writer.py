@@ -32,14 +32,15 @@ PYOMO_FUNCTIONS: dict[str, Any] = {
 
 
 def write_extension(
-    extension: Extension, variables: Sequence[Any], units: Floats, labels: Any = None
+    extension: Extension, variables: list[Any], units: Floats, labels: Any = None
 ) -> tuple[Any, list[Any]]:
     """A block that belongs to no model yet, and all columns: the given ones, then its own.
 
     The extension knows the variables in multiples of `units`.
     """
     extension = in_user_units(extension, units)
-    block, columns = pyo.Block(concrete=True), list(variables)
+    block = pyo.Block(concrete=True)
+    columns = list(variables) if extension.columns else variables  # thousands of cones add none
     with PauseGC():
         for name, group in extension.columns.items():
             columns += _add_columns(block, name, group, labels)

@@ -1,4 +1,4 @@
-"""When a row holds. docs/reference.md states the rule for users."""
+"""When a row holds. docs/numerics.md states the rule for users."""
 
 from typing import Any
 
