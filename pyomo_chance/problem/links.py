@@ -19,7 +19,7 @@ def levered_rows(program: Program) -> Mask:
     others = row_maxima(matrix, np.where(is_free & ~is_integer, sizes, 0.0))
     with np.errstate(divide="ignore"):
         least = 1 / row_maxima(matrix, np.where(is_free, 1 / sizes, 0.0))
-    largest = row_maxima(matrix, np.where(is_free & is_integer, sizes, 0.0))
+    largest = row_maxima(matrix, np.where(is_integer, sizes, 0.0))
     return largest > _MOST_LEVERAGE * np.where(others > 0, others, 10 * least)
 
 

@@ -4,15 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Matrix, row_maxima, scaled_rows
+from pyomo_chance.arrays import Floats, Matrix, entry_rows, row_maxima, scaled_rows
 from pyomo_chance.problem.program import Program
+
+_ROUNDING = 1e-14
 
 
 def row_scales(matrix: Matrix) -> Floats:
     sizes = np.abs(matrix.data)
+    largest = row_maxima(matrix, sizes)
+    is_real = sizes > _ROUNDING * largest[entry_rows(matrix)]
     with np.errstate(divide="ignore", over="ignore"):
-        smallest = 1 / row_maxima(matrix, np.where(sizes > 0, 1 / sizes, 0.0))
-    return _scale(smallest, row_maxima(matrix, sizes))
+        return _scale(1 / row_maxima(matrix, np.where(is_real, 1 / sizes, 0.0)), largest)
 
 
 def rescaled(program: Program, cost_scale: float, scales: Floats) -> Program:

@@ -100,7 +100,9 @@ class RowFamily:
             return self.coefficients[0]
         # A column that never varies is copied exactly, or an open bound on it would not cancel.
         steady = np.all(self.coefficients == self.coefficients[0], axis=0)
-        return np.where(steady, self.coefficients[0], self.coefficients.mean(axis=0))
+        mean = self.coefficients.mean(axis=0)
+        mean[np.abs(mean) < 1e-12 * np.abs(self.coefficients).max(axis=0)] = 0.0  # rounding
+        return np.where(steady, self.coefficients[0], mean)
 
     def _maxima(self, costs: Floats, weights: Floats, capacities: Floats) -> Floats:
         lower, upper = self.region.lower[self.columns], self.region.upper[self.columns]
