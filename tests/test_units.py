@@ -182,3 +182,26 @@ def test_a_transformation_names_the_row_that_no_solver_resolves(warnings_logged)
     (warning,) = warnings_logged
     assert "c.formulation.rows[0]" in warning
     assert "x[0]" in warning
+
+
+CURVED = {
+    "norm": (lambda x, y: -x - y, lambda x, y, d: d[0] * x**2 + d[1] * y**2 - 9),
+    "root": (lambda x, y: x + 2 * y, lambda x, y, d: 3 - d[0] * pyo.sqrt(x) - d[1] * pyo.sqrt(y)),
+    "exp": (lambda x, y: -2 * x - y, lambda x, y, d: pyo.exp(d[0] * x) + pyo.exp(d[1] * y) - 20),
+    "log": (lambda x, y: -pyo.log(x) - pyo.log(y), lambda x, y, d: d[0] * x + d[1] * y - 6),
+    "target": (lambda x, y: (x - 5) ** 2 + (y - 4) ** 2, lambda x, y, d: d[0] * x + d[1] * y - 6),
+    "ratio": (lambda x, y: x + y, lambda x, y, d: d[0] / x + d[1] / y - 1),
+}
+
+
+@pytest.mark.parametrize("kind", CURVED)
+def test_a_nonlinear_model_has_one_answer_in_all_units(kind):
+    cost, row = CURVED[kind]
+    data, values = np.random.default_rng(1).uniform(0.5, 1.5, (10, 2)), []
+    for ux, uy, on_row, on_cost in [(1, 1, 1, 1), (1e8, 1e-5, 1e-6, 1e9), (1e-6, 1e6, 1e9, 1e-6)]:
+        m = model([0, 0], [(1e-3 * ux, INF), (1e-3 * uy, 1e9 * uy)])
+        x, y = m.x[0] / ux, m.x[1] / uy
+        m.goal.expr = on_cost * cost(x, y)
+        over(m, data, lambda _, d, x=x, y=y, on_row=on_row: on_row * row(x, y, d) <= 0, 0)
+        values.append(solve(m, "ccp").objective / on_cost)
+    assert values == pytest.approx([values[0]] * 3, rel=2e-4)

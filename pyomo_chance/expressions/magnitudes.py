@@ -69,7 +69,7 @@ def _merged(parts: Iterable[Growth]) -> Growth:
 def _beside(factor: Growth, other: Growth) -> Growth:
     if other.constant > -math.inf or not other.terms:
         return factor.times(other.constant)
-    return factor.times(*max(other.terms.values()))
+    return Growth(factor.terms).times(*max(other.terms.values()))
 
 
 class Rescaler:
