@@ -33,7 +33,8 @@ _PRODUCTS = {
     numeric.NPV_ProductExpression,
 }
 _JUMPING = {"floor", "ceil", "<", "<=", "=="}
-APART = -1  # in the place of a walk's number: this node has a form of its own
+# In the place of a walk's number: this node has a form of its own, or is about to get one.
+APART, _SHARED = -1, -2
 
 
 class Walker:
@@ -108,7 +109,9 @@ class Walker:
         if not walk % 32:
             self.clock.check()
         keys, met_in, numbers = self._keys, self._met_in, native_numeric_types
-        former = met_in.pop(id(root), None)  # what that walk met below the root is ours to take
+        # What the root's former walk met is ours to take. The walk of a shared node takes all that
+        # has no form, or it would start such a walk at every level below.
+        former = met_in.pop(id(root), None)
         form: Form = {}
         again: dict[
             int, tuple[Any, float]
@@ -135,7 +138,10 @@ class Walker:
                 elif met == walk:
                     again[identity] = term, weight + again.get(identity, (term, 0.0))[1]
                     continue
-                elif met != former:
+                elif met == APART:
+                    part = yield term
+                elif former not in (met, _SHARED):
+                    met_in[identity] = _SHARED
                     part = yield term
                 else:
                     met_in[identity] = walk

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from scipy import stats
 
-from benchmarks.translation import DYNAMICS, INPUT, of_the_sum, recursion, step_by_step
+from benchmarks.translation import DYNAMICS, INPUT, of_the_sum, recursion, step_by_step, translate
 from pyomo_chance import (
     GaussianMixture,
     Moments,
@@ -37,6 +37,14 @@ def states(u, dynamics=DYNAMICS):
 def true_cost(u, mean, cov, dynamics=DYNAMICS):
     parts = (np.sum((x + g @ mean) ** 2) + np.trace(g @ cov @ g.T) for x, g in states(u, dynamics))
     return sum(parts) + 0.1 * u @ u
+
+
+@pytest.fixture
+def read(monkeypatch):
+    """The operands of each node that is visited."""
+    read, operands = [], Graph.operands
+    monkeypatch.setattr(Graph, "operands", lambda *a: read.append(found := operands(*a)) or found)
+    return read
 
 
 def set_controls(m):
@@ -110,10 +118,19 @@ def test_deep_nonlinear_nesting_needs_no_stack():
     assert problem.sign * problem.base.objective(0.5 / problem.units) == pytest.approx(value)
 
 
-def test_sums_that_begin_alike_are_walked_once(monkeypatch):
+@pytest.mark.parametrize("expected", [of_the_sum, step_by_step])
+def test_work_grows_with_the_square_of_the_steps(expected, read):
+    def nodes_read(steps):
+        m, costs = recursion(steps)
+        read.clear()
+        translate(m, costs, expected)
+        return len(read)
+
+    assert nodes_read(48) < 20 * nodes_read(12)
+
+
+def test_sums_that_begin_alike_are_walked_once(read):
     """A double integrator: each position lists all earlier speeds, and each speed all pushes."""
-    read, operands = [], Graph.operands
-    monkeypatch.setattr(Graph, "operands", lambda *a: read.append(found := operands(*a)) or found)
 
     def terms_read(steps):
         m = pyo.ConcreteModel()
