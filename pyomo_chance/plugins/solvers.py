@@ -9,6 +9,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.common.enums import SolverAPIVersion
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
@@ -58,10 +59,11 @@ class ChanceSolver:
         stored_limit = given.pop("timelimit", None)
         timelimit = stored_limit if timelimit is None else timelimit
         outcome = solve_model(self.method, model, given, timelimit, tee, warmstart)
-        results = _results(outcome)
-        if load_solutions:
-            outcome.load()
-            _record_in_model(model, results)
+        with PauseGC():  # an object for each variable would set off passes over the whole model
+            results = _results(outcome)
+            if load_solutions:
+                outcome.load()
+                _record_in_model(model, results)
         return results
 
     def set_options(self, options: Any) -> None:
