@@ -1,5 +1,6 @@
 """Local solves on the exact probability under a normal or mixture law."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,7 +12,7 @@ from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.base import Solution
 from pyomo_chance.problem import needs
 from pyomo_chance.problem.probability.formulas import integration
-from pyomo_chance.problem.probability.gaussian import STANDARD, GaussianRows
+from pyomo_chance.problem.probability.gaussian import STANDARD, Cells, GaussianRows
 from pyomo_chance.problem.probability.integration import QUICK_WORK
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.nonlinear import FunctionRows
@@ -21,6 +22,7 @@ from pyomo_chance.steps.relaxation import tangent_bound
 # A row of a program: its value at x, which may not be positive, and its gradient.
 Row = Callable[[Floats], tuple[float, Floats]]
 _MOST_GIVEN_UP = 4
+_MOST_PIECES = 32
 
 
 class LocalSearch:
@@ -77,7 +79,7 @@ class LocalSearch:
         for constraint in self._constraints:
             risk = constraint.chance.risk * (1 - margin)
             if len(constraint.random) > 1 and self._run.x is not None:
-                rows.append(_joint_row(constraint, risk, self._run.x))
+                rows += _joint_rows(constraint, risk, self._run.x)
             rows += _one_by_one(constraint, risk)  # where implied, they steer across flat P
         return rows
 
@@ -134,7 +136,7 @@ def _by_component(constraint: GaussianRows, given_up: int | None) -> list[Row]:
     ]
 
 
-def _joint_row(constraint: GaussianRows, risk: float, near: Floats) -> Row:
+def _joint_rows(constraint: GaussianRows, risk: float, near: Floats) -> list[Row]:
     """For use near a point, which counts as on the edge if it is within a coarse rule's error.
 
     On the scale of normal quantiles, the probability is nearly linear.
@@ -145,8 +147,8 @@ def _joint_row(constraint: GaussianRows, risk: float, near: Floats) -> Row:
     is_on_edge = abs(fine.middle - (1 - risk)) <= coarse.upper - coarse.lower
     level = fine.middle if is_on_edge else 1 - risk + fine.middle - fine.lower
 
-    def shortfall(x: Floats) -> tuple[float, Floats]:
-        probability, gradient = constraint.probability(x, grade)
+    def shortfall(without: Cells, x: Floats) -> tuple[float, Floats]:
+        probability, gradient = constraint.probability(x, grade, without)
         if math.isnan(probability):
             return probability, gradient
         needed, score = (
@@ -154,4 +156,5 @@ def _joint_row(constraint: GaussianRows, risk: float, near: Floats) -> Row:
         )
         return needed - score, -gradient / STANDARD.pdf(score)
 
-    return shortfall
+    pieces = itertools.islice(constraint.smooth_pieces(near), _MOST_PIECES)
+    return [partial(shortfall, without) for without in pieces]

@@ -1,7 +1,8 @@
 """The exact probability of rows under a normal or mixture law, as smooth functions of x."""
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
@@ -18,6 +19,7 @@ from pyomo_chance.problem.probability.joint_normal import Polytope
 from pyomo_chance.problem.rows.factored import ONE
 
 STANDARD = NormalDist()
+Cells = Sequence[tuple[int, int]]  # each a component and a row
 
 
 @dataclass(frozen=True)
@@ -94,28 +96,46 @@ class GaussianRows:
             slopes += share * (mean.toarray()[0] + pull * (loading @ spread))
         return q, self._in_x(slopes / shares.sum(), jacobian)
 
-    def probability(self, x: Floats, grade: int) -> tuple[float, Floats]:
-        """That all random rows hold, by the rule of that grade."""
+    def _polytopes(
+        self, x: Floats, without: Cells = ()
+    ) -> Iterator[tuple[int, Ints, Floats, Floats]]:
+        """For each component that can hold: the rows that can fail, their spread and limits."""
         rows, law = self.chance.rows, self.chance.rows.gaussian
         assert law is not None
-        point, jacobian = self._lifted(x[: rows.width])
-        if not np.isfinite(point).all():
-            return math.nan, np.zeros(rows.width)
-        total, slopes = 0.0, np.zeros(len(point))
-        for k, weight in enumerate(law.weights):
+        for k in range(len(law.weights)):
             means, spread, certain = moments(rows, law.means[k], law.factors[k], x[: rows.width])
+            certain[[row for component, row in without if component == k]] = True
             live = self.random[~certain[self.random]]
             if can_hold(means[live], spread[live]):
-                polytope = Polytope(spread[live], -means[live])
-                found, leaders = (
-                    polytope.slopes(grade, not self.is_separable),
-                    live[polytope.leaders],
-                )
-                stds = np.linalg.norm(spread[leaders], axis=1)
-                outwards = (found.gradient * polytope.limits)[:, None] * polytope.normals
-                rates = -found.gradient / stds, (found.turns - outwards) / stds[:, None]
-                total += weight * polytope.probability(grade)[0]
-                slopes += weight * self.chained(k, leaders, *rates)
+                yield k, live, spread[live], -means[live]
+
+    def smooth_pieces(self, x: Floats) -> Iterator[Cells]:
+        """Parallel rows that tie at x make a kink. Near it, the probability is the least of those
+        without all but one row of each tie. These are the rows to leave out."""
+        ties = []
+        for k, live, spread, limits in self._polytopes(x):
+            polytope, levels = Polytope(spread, limits), limits / np.linalg.norm(spread, axis=1)
+            faces = polytope.face_of_row
+            is_tied = (levels < polytope.limits[faces] + 1e-3) & (levels < 6)
+            for face in np.flatnonzero(np.bincount(faces[is_tied]) > 1):
+                ties.append([(k, int(row)) for row in live[is_tied & (faces == face)]])
+        for kept in itertools.product(*ties):
+            yield [cell for tie in ties for cell in tie if cell not in kept]
+
+    def probability(self, x: Floats, grade: int, without: Cells = ()) -> tuple[float, Floats]:
+        """That the random rows hold, by the rule of that grade."""
+        point, jacobian = self._lifted(x[: self.chance.rows.width])
+        if not np.isfinite(point).all():
+            return math.nan, np.zeros(self.chance.rows.width)
+        total, slopes = 0.0, np.zeros(len(point))
+        for k, live, spread, limits in self._polytopes(x, without):
+            polytope = Polytope(spread, limits)
+            found = polytope.slopes(grade, not self.is_separable)
+            stds = np.linalg.norm(spread[polytope.leaders], axis=1)
+            outwards = (found.gradient * polytope.limits)[:, None] * polytope.normals
+            rates = -found.gradient / stds, (found.turns - outwards) / stds[:, None]
+            total += self.weights[k] * polytope.probability(grade)[0]
+            slopes += self.weights[k] * self.chained(k, live[polytope.leaders], *rates)
         return total, self._in_x(slopes, jacobian)
 
     def chained(self, component: int, rows: Ints, by_mean: Floats, by_spread: Floats) -> Floats:

@@ -13,6 +13,7 @@ from pyomo_chance.steps.joint.rows import NormalRows
 from pyomo_chance.steps.joint.step import Model, solve_continuous
 
 _MOST_STEPS = 60  # at one grade
+_MOST_IDLE_STEPS = 4  # which gain less than the tolerance or the integration error
 _FIRST_WORK = 1e5  # the first grade is the finest that takes no more
 _NEARLY_MET = 1e-7  # of the risk
 _WIDEST, _NARROWEST = 1.0, 1e-6  # radii of the levels
@@ -26,7 +27,7 @@ class Descent:
         self.measure, self.grade = start, min(start.grade_within(_FIRST_WORK), 2)
         self._prices = np.zeros(len(rows.laws))  # of each risk, in units of its level
         self._radius, self._damping = _WIDEST, 1.0
-        self.has_converged = False
+        self.has_converged, self._idle = False, 0
 
     @property
     def is_feasible(self) -> bool:
@@ -66,6 +67,7 @@ class Descent:
 
     def _settle(self) -> None:
         model, self.has_converged = Model(self._rows, self.measure, self.grade, self._run), False
+        self._idle = 0
         for _ in range(_MOST_STEPS):
             if not self._step(model) or self._radius < _NARROWEST:
                 break
@@ -98,7 +100,9 @@ class Descent:
         is_aligned = (
             model.drift(changes, prices) <= self.tolerance + model.gradient_error(prices) / 2
         )
-        if self.is_feasible and is_small and is_aligned and (had_prices or not prices.any()):
+        self._idle += abs(gain) <= max(self.tolerance, noise) / 3
+        is_done = is_small and is_aligned and (had_prices or not prices.any())
+        if self.is_feasible and (is_done or self._idle > _MOST_IDLE_STEPS):
             self.has_converged = True
             return False
         trial = Measure(self._rows, solution.x, self._run.clock)
