@@ -10,16 +10,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Ints
+from pyomo_chance.arrays import Floats, Ints, scaled_rows
 from pyomo_chance.methods.automatic.rest import Rest
 from pyomo_chance.problem.chance import LawChance
-from pyomo_chance.problem.probability.gaussian import GaussianRows, has_formula
 from pyomo_chance.problem.probability.separation import density
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.factored import ONE
 from pyomo_chance.run.state import Run, Stop
-from pyomo_chance.steps.joint.rows import NormalRows, diagonal, with_nonpositive
+from pyomo_chance.steps.joint.rows import NormalRows, with_nonpositive
 
 _LOPSIDED = 16.0  # the last split, at which one side has 1e-7 of the risk
 _FAN = np.array([-1 / 4, -1 / 24, 0.0, 1 / 24, 1 / 4])  # of the way to the next split
@@ -35,7 +34,7 @@ def _is_two_sided(law: LawChance) -> bool:
     random = np.flatnonzero(terms.feature != ONE)
     if not (law.is_affine and law.risk <= 0.5) or len(np.unique(terms.row[random])) != 2:
         return False
-    if len(random) % 2 or not has_formula(law) or len(GaussianRows(law).weights) > 1:
+    if len(random) % 2 or not law.rows.is_normal or law.rows.has_moments or not law.risk:
         return False
     order = np.lexsort((terms.column[random], terms.feature[random], terms.row[random]))
     first, second = random[order].reshape(2, -1)
@@ -78,7 +77,7 @@ class _Edges:
     def _planes(self, owner: Ints, points: Floats, normals: Floats) -> Program:
         normals = normals / normals.sum(axis=0)
         sides = (self._rows.at_levels(2 * owner + k, points[k]) for k in (0, 1))
-        first, second = (diagonal(weights) @ side for weights, side in zip(normals, sides))
+        first, second = (scaled_rows(side, weights) for weights, side in zip(normals, sides))
         return with_nonpositive(self._rows.program, first + second)
 
     def refine(self, x: Floats, is_safe: bool) -> bool:

@@ -1,9 +1,12 @@
 """The probability that rows hold at a point, where a formula gives it."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Mask
 from pyomo_chance.distributions.laws import GaussianLaw, IndependentLaw
@@ -11,6 +14,8 @@ from pyomo_chance.problem.probability.integration import Integration
 from pyomo_chance.problem.rows.factored import ONE
 from pyomo_chance.problem.rows.random import RandomRows
 from pyomo_chance.problem.tolerance import allowances
+
+_NARROW: WeakKeyDictionary[GaussianLaw, GaussianLaw] = WeakKeyDictionary()
 
 
 class Estimate(NamedTuple):
@@ -84,10 +89,26 @@ def _moments(rows: RandomRows, mean: Floats, factor: Any, x: Floats) -> tuple[Fl
     return means[~certain], spread[~certain]
 
 
-def integration(rows: RandomRows, x: Floats) -> Integration:
-    """For rows that are affine in normal or mixture data."""
+def narrow_law(rows: RandomRows) -> GaussianLaw:
+    """The features' law, on those standard normals alone that it uses."""
     law = rows.gaussian
     assert law is not None
+    if law not in _NARROW:
+        _NARROW[law] = replace(law, factors=tuple(map(_without_empty_columns, law.factors)))
+    return _NARROW[law]
+
+
+def _without_empty_columns(factor: Any) -> Any:
+    if not sparse.issparse(factor):
+        return factor
+    used, indices = np.unique(factor.indices, return_inverse=True)
+    factor = sparse.csr_array((factor.data, indices, factor.indptr), (factor.shape[0], len(used)))
+    return factor.toarray() if factor.shape[0] <= 100 else factor
+
+
+def integration(rows: RandomRows, x: Floats) -> Integration:
+    """For rows that are affine in normal or mixture data."""
+    law = narrow_law(rows)
     components = zip(law.weights.tolist(), law.means, law.factors)
     return Integration([(w, *_moments(rows, mean, factor, x)) for w, mean, factor in components])
 

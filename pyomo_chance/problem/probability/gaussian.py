@@ -13,7 +13,7 @@ from scipy import sparse
 from pyomo_chance.arrays import Floats, Ints, Matrix, sums_by
 from pyomo_chance.expressions.derivatives import values_and_jacobian
 from pyomo_chance.problem.chance import LawChance
-from pyomo_chance.problem.probability.formulas import moments
+from pyomo_chance.problem.probability.formulas import moments, narrow_law
 from pyomo_chance.problem.probability.integration import can_hold
 from pyomo_chance.problem.probability.joint_normal import Polytope
 from pyomo_chance.problem.rows.factored import ONE
@@ -100,8 +100,7 @@ class GaussianRows:
         self, x: Floats, without: Cells = ()
     ) -> Iterator[tuple[int, Ints, Floats, Floats]]:
         """For each component that can hold: the rows that can fail, their spread and limits."""
-        rows, law = self.chance.rows, self.chance.rows.gaussian
-        assert law is not None
+        rows, law = self.chance.rows, narrow_law(self.chance.rows)
         for k in range(len(law.weights)):
             means, spread, certain = moments(rows, law.means[k], law.factors[k], x[: rows.width])
             certain[[row for component, row in without if component == k]] = True
@@ -140,8 +139,7 @@ class GaussianRows:
 
     def chained(self, component: int, rows: Ints, by_mean: Floats, by_spread: Floats) -> Floats:
         """Derivatives in some rows' means and loadings, as one in [x, pieces, 1]."""
-        own, law = self.chance.rows, self.chance.rows.gaussian
-        assert law is not None
+        own, law = self.chance.rows, narrow_law(self.chance.rows)
         terms, width = own.terms, own.width + len(own.pieces) + 1
         by_feature = np.zeros((terms.feature_count + 1, terms.height))
         by_feature[:, rows] = np.outer(np.append(law.means[component], 1.0), by_mean)
@@ -152,7 +150,8 @@ class GaussianRows:
 
 def has_formula(law: LawChance) -> bool:
     """Whether it is affine in normal or mixture data, at a level that those can meet."""
-    return law.rows.gaussian is not None and not law.rows.has_moments and law.risk > 0
+    is_gaussian = law.rows.is_normal or law.rows.gaussian is not None
+    return is_gaussian and not law.rows.has_moments and law.risk > 0
 
 
 def is_joint(law: LawChance) -> bool:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Mask, sums_by
-from pyomo_chance.problem.probability.separation import FLAT, Integrals, Side, density
+from pyomo_chance.problem.probability.separation import FLAT, Check, Integrals, Side, density
 
 # An integral's error is taken to be at most so many of its standard errors.
 STANDARD_ERRORS = 5.0
@@ -34,10 +34,10 @@ class Slopes:
 class Polytope:
     """Rows must not be zero. Those that point the same way make one face, with a unit normal."""
 
-    def __init__(self, spread: Floats, limits: Floats) -> None:
+    def __init__(self, spread: Floats, limits: Floats, check: Check = lambda: None) -> None:
         from scipy.special import ndtr
 
-        norms = np.linalg.norm(spread, axis=1)
+        self._check, norms = check, np.linalg.norm(spread, axis=1)
         self._labels, self.face_of_row = twins(spread / norms[:, None])
         self.normals = spread[self._labels] / norms[self._labels, None]
         levels = np.clip(limits / norms, -40.0, 40.0)
@@ -72,7 +72,7 @@ class Polytope:
         shares, errors = np.ones(len(self.limits)), np.zeros(len(self.limits))
         turns = np.zeros(self.normals.shape)
         if len(linked := self._linked):
-            found = self._facets.integrate(grade, with_turns)
+            found = self._facets.integrate(grade, self._check, with_turns)
             shares[linked], errors[linked] = found.values, found.errors
             if with_turns:
                 along = (found.values * self.limits[linked])[:, None] * self.normals[linked]
@@ -121,7 +121,7 @@ class Polytope:
             holding, variances = 1 - self.tails, np.zeros(count)
             holding[self._linked] = 1.0
             for (own, part), sign in zip(self._parts, (-1.0, 1.0)):
-                found, blocks = part.integrate(grade), self._block[self._linked[own]]
+                found, blocks = part.integrate(grade, self._check), self._block[self._linked[own]]
                 holding[blocks] = sign < 0
                 holding += sign * sums_by(blocks, found.values, count)
                 variances += sums_by(blocks, np.square(found.errors), count)

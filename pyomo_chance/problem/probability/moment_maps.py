@@ -8,7 +8,7 @@ from pyomo_chance.problem.rows.factored import ONE
 from pyomo_chance.problem.rows.random import RandomRows
 
 
-def moment_maps(rows: RandomRows) -> tuple[Matrix, Matrix, Ints]:
+def moment_maps(rows: RandomRows, component: int = 0) -> tuple[Matrix, Matrix, Ints]:
     """Maps of [x, pieces, 1]: the means, and lines whose norm is the deviation of their row.
 
     Also the row of each line. A row gets as few lines as that takes.
@@ -16,7 +16,7 @@ def moment_maps(rows: RandomRows) -> tuple[Matrix, Matrix, Ints]:
     law, terms, width = rows.gaussian, rows.terms, rows.width + len(rows.pieces) + 1
     assert law is not None
     column = terms.column % width
-    weights = terms.coefficient * np.append(law.means[0], 1.0)[terms.feature]
+    weights = terms.coefficient * np.append(law.means[component], 1.0)[terms.feature]
     mean = from_entries(terms.row, column, weights, (rows.height, width))
 
     # A slot is a column of a row. Each has its loadings on the standard normals.
@@ -24,7 +24,7 @@ def moment_maps(rows: RandomRows) -> tuple[Matrix, Matrix, Ints]:
     slots, slot = np.unique(terms.row[random] * width + column[random], return_inverse=True)
     shape = (len(slots), terms.feature_count)
     on_features = from_entries(slot, terms.feature[random], terms.coefficient[random], shape)
-    loadings = on_features @ sparse.csr_array(law.factors[0])
+    loadings = on_features @ sparse.csr_array(law.factors[component])
     loadings.eliminate_zeros()
     row, line, slot, value = _triangular(loadings, slots // width, rows.height)
     lines, line = np.unique(row * (line.max(initial=0) + 1) + line, return_inverse=True)

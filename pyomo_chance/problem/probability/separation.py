@@ -5,7 +5,7 @@ the face that is then likeliest to fail, and a face limits the last axis that it
 Faces that are left after the lattice's axes are checked on plain draws.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -18,6 +18,7 @@ from pyomo_chance.problem.probability.lattice import AXES, SHIFTS, SIZES
 FLAT = 1e-12  # a face with less variance than this left is determined by the others
 _MOST_CROWDED = 3  # axes
 _BLOCK = 40_000  # points at a time, which stay in the cache
+Check = Callable[[], None]  # called now and then; it raises to stop a long integral
 
 
 class Side(IntEnum):
@@ -103,11 +104,12 @@ class Integrals:
         slopes = np.take_along_axis(self._factor, np.maximum(self._last, 0)[:, None], axis=1)[:, 0]
         self._is_steep = (is_open | (np.abs(slopes) < 0.1) & (self._last >= 0)).any(axis=1)
 
-    def integrate(self, grade: int, with_moments: bool = False) -> Results:
+    def integrate(self, grade: int, check: Check, with_moments: bool = False) -> Results:
         count = len(self._own)
         values, moments = np.zeros((count, SHIFTS)), np.zeros((count, self._normals.shape[1]))
         grades = np.maximum(grade - self._discount, 0) * (self._sampled + with_moments > 0)
         for members, shifts in self._batches(grades):
+            check()
             masses, z = self._masses(members, shifts, grades[members[0]], with_moments)
             by_shift = masses.reshape(len(members), -1, SIZES[grades[members[0]]])
             values[members, shifts] = by_shift.mean(axis=2)

@@ -15,7 +15,7 @@ from pyomo_chance.steps.joint.step import Model, solve_continuous
 _MOST_STEPS = 60  # at one grade
 _MOST_IDLE_STEPS = 4  # which gain less than the tolerance or the integration error
 _FIRST_WORK = 1e5  # the first grade is the finest that takes no more
-_NEARLY_MET = 1e-7  # of the risk
+_NEARLY_MET = 1e-6  # of the risk
 _WIDEST, _NARROWEST = 1.0, 1e-6  # radii of the levels
 
 
@@ -72,7 +72,7 @@ class Descent:
             if not self._step(model) or self._radius < _NARROWEST:
                 break
             if self.measure is not model.measure:
-                if self.is_feasible:
+                if self.is_feasible and self.measure.cost < self._run.value - 10 * self.tolerance:
                     self._run.offer(self.measure.x)
                 model = Model(self._rows, self.measure, self.grade, self._run)
         if not self.is_feasible:

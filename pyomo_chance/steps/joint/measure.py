@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, sums_by
 from pyomo_chance.clock import Clock
-from pyomo_chance.problem.probability.formulas import moments
+from pyomo_chance.problem.probability.formulas import moments, narrow_law
 from pyomo_chance.problem.probability.gaussian import GaussianRows
 from pyomo_chance.problem.probability.integration import MOST_WORK, can_hold
 from pyomo_chance.problem.probability.joint_normal import Polytope, twins
@@ -46,16 +46,17 @@ class Measure:
     def _part_at(self, part: Part, x: Floats) -> PartAt:
         self._clock.check()
         rows = self._rows.laws[part.law].rows
-        assert rows.gaussian is not None
-        law = rows.gaussian.means[part.component], rows.gaussian.factors[part.component]
-        means, spread, certain = moments(rows, *law, x)
+        law, k = narrow_law(rows), part.component
+        means, spread, certain = moments(rows, law.means[k], law.factors[k], x)
         means, spread, live = (
             means[part.rows],
             spread[part.rows],
             np.flatnonzero(~certain[part.rows]),
         )
         kept = spread[live], -means[live]
-        polytope = Polytope(*kept) if can_hold(means[live], spread[live]) else None
+        polytope = (
+            Polytope(*kept, self._clock.check) if can_hold(means[live], spread[live]) else None
+        )
         return PartAt(part, polytope, live, means, spread)
 
     def excess(self, grade: int) -> tuple[Floats, Floats]:
@@ -104,5 +105,5 @@ class Measure:
         turns = turns / np.linalg.norm(at.spread[at.leaders], axis=1)[:, None]
         slopes = GaussianRows(law).chained(at.part.component, rows, np.zeros(len(rows)), turns)
         gradient = np.zeros(len(self.point))
-        gradient[self._rows.columns_of(law)[:-1]] = slopes[:-1]
+        gradient[self._rows.columns_of(law.rows)[:-1]] = slopes[:-1]
         return gradient

@@ -7,18 +7,33 @@ that depends on x gets a column above one cone, so that all levels are linear ro
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Mask, Matrix, from_entries, sums_by, widened
+from pyomo_chance.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Matrix,
+    entry_rows,
+    filled,
+    from_entries,
+    scaled_rows,
+    stacked,
+    sums_by,
+    widened,
+)
 from pyomo_chance.expressions.tree import Node, values_of, weighted_sum
 from pyomo_chance.problem.chance import LawChance
-from pyomo_chance.problem.probability.gaussian import STANDARD
-from pyomo_chance.problem.program import Cone, Program
-from pyomo_chance.problem.rows.factored import ONE, Terms
+from pyomo_chance.problem.cone import Cone
+from pyomo_chance.problem.probability.gaussian import STANDARD, GaussianRows
+from pyomo_chance.problem.probability.moment_maps import moment_maps
+from pyomo_chance.problem.program import Program
+from pyomo_chance.problem.rows.factored import ONE
 from pyomo_chance.problem.rows.nonlinear import ExpressionRows
+from pyomo_chance.problem.rows.random import RandomRows
 
 
 @dataclass(frozen=True)
@@ -43,181 +58,147 @@ class Part:
         return -STANDARD.inv_cdf(1e-8 * self.risk / len(self.rows))
 
 
-class _Block(NamedTuple):
-    """A row's random terms, as a matrix from these columns to these features."""
-
-    features: Ints
-    columns: Ints
-    matrix: Floats
-
-
 class NormalRows:
-    """Maps act on the program's columns and then a one. A row is divided by its largest random
-    coefficient, so two sides of one body share their deviation."""
+    """Maps act on the program's columns and then a one. Under one normal, a row is divided by the
+    size of its deviation's map, so the two sides of one body have the same deviation."""
 
     def __init__(self, base: Program, laws: Sequence[LawChance]) -> None:
         self.laws, self.width = laws, base.width
         self.parts: list[Part] = []
         self._pieces = list(dict.fromkeys(piece for law in laws for piece in law.rows.pieces))
         self._piece_columns = {piece: base.width + k for k, piece in enumerate(self._pieces)}
-        self._means: list[tuple[Ints, Floats]] = []
-        self._certain: list[tuple[Ints, Floats]] = []
-        self._spreads: list[tuple[Ints, Floats]] = []
-        self._spread_numbers: list[int] = []
-        for number, law in enumerate(laws):
-            self._add(number, law)
-        self.spread_of_entry = np.array(self._spread_numbers, dtype=np.intp)
-        varies = np.array([np.any(columns != ONE) for columns, _ in self._spreads], dtype=bool)
-        self.varies: Mask = varies[self.spread_of_entry]
-        self._varying, self._first_std = np.flatnonzero(varies), base.width + len(self._pieces)
-        self.program = self._extended(base)
-        width, entries = self.program.width + 1, np.arange(len(self._means))
-        self.means = _stacked(self._means, width)
-        self._spread = _stacked([(c, row) for c, block in self._spreads for row in block], width)
-        heights = [len(block) for _, block in self._spreads]
-        self._owner = np.repeat(np.arange(len(heights)), heights)
-        fixed = np.array([np.linalg.norm(block) for _, block in self._spreads])
-        columns = np.where(varies, self._first_std + np.cumsum(varies) - 1, width - 1)
-        cells = columns[self.spread_of_entry], np.where(varies, 1.0, fixed)[self.spread_of_entry]
-        self.stds = from_entries(entries, *cells, (len(entries), width))
+        self._first_std = base.width + len(self._pieces)
+        means, certain, lines, owners = self._gather()
+
+        # Entries whose deviations agree at two random points share a column.
+        count, width = means.shape
+        at = np.square(lines @ np.random.default_rng(0).uniform(1, 2, (width, 2)))
+        marks = np.log([1e-300 + sums_by(owners, squares, count) for squares in at.T]).round(11)
+        self.varies: Mask = sums_by(owners, np.diff(lines[:, :-1].indptr), count) > 0
+        varying = np.flatnonzero(self.varies)
+        _, first, shared = np.unique(marks[:, varying], True, True, axis=1)
+        self._std_of_entry, self._std_count = np.full(count, -1), len(first)
+        self._std_of_entry[varying] = shared
+        kept = np.flatnonzero(np.isin(owners, varying[first]))
+        kept = kept[np.argsort(self._std_of_entry[owners[kept]], kind="stable")]
+        self._owner = self._std_of_entry[owners[kept]]
+
+        columns = np.append(np.arange(self._first_std), ONE)
+        width += self._std_count
+        self.means, self._lines = (_moved(m, columns, width) for m in (means, lines[kept]))
+        fixed = np.sqrt(sums_by(owners, np.square(lines @ np.ones(len(columns))), count))
+        columns_of_stds = np.where(self.varies, self._first_std + self._std_of_entry, width - 1)
+        cells = np.arange(count), columns_of_stds, np.where(self.varies, 1.0, fixed)
+        self.stds = from_entries(*cells, (count, width))
+        self.program = with_nonpositive(self._extended(base), _moved(certain, columns, width))
 
     @property
     def is_small(self) -> bool:
         """Enough so for a dense method to be quick, such as the test of a local optimum."""
         return self.width <= 200 and len(self.varies) <= 100
 
-    def columns_of(self, law: LawChance) -> Ints:
-        """The program's column for each of the constraint's [x, pieces, 1]."""
-        pieces = [self._piece_columns[piece] for piece in law.rows.pieces]
-        return np.append(np.arange(law.rows.width), [*pieces, ONE])
+    def columns_of(self, rows: RandomRows) -> Ints:
+        """The program's column for each of [x, pieces, 1]."""
+        pieces = [self._piece_columns[piece] for piece in rows.pieces]
+        return np.append(np.arange(rows.width), [*pieces, ONE])
 
-    def _add(self, number: int, law: LawChance) -> None:
-        terms, gaussian = law.rows.terms, law.rows.gaussian
-        columns = self.columns_of(law)[terms.column] if law.rows.pieces else terms.column
-        assert gaussian is not None
-        spans = [slice(*terms.starts[row : row + 2]) for row in range(terms.height)]
-        blocks = {row: _random_block(terms, columns, span) for row, span in enumerate(spans)}
-        sizes = {row: np.abs(b.matrix).max() for row, b in blocks.items() if b.matrix.any()}
-        for span in (span for row, span in enumerate(spans) if row not in sizes):
-            self._certain.append((columns[span], terms.coefficient[span]))
-        for component in np.flatnonzero(gaussian.weights > 0) if sizes else ():
-            entries = len(self._means) + np.arange(len(sizes))
-            weight, rows = float(gaussian.weights[component]), np.array(list(sizes))
-            self.parts.append(Part(number, int(component), weight, law.risk, rows, entries))
-            means = terms.coefficient * np.append(gaussian.means[component], 1.0)[terms.feature]
-            factor, known = _without_empty_columns(gaussian.factors[component]), {}
-            for row, size in sizes.items():
-                self._means.append((columns[spans[row]], means[spans[row]] / size))
-                features, used, matrix = blocks[row]
-                matrix = matrix / math.copysign(size, matrix.flat[np.flatnonzero(matrix)[0]])
-                key = features.tobytes(), used.tobytes(), (matrix.round(13) + 0.0).tobytes()
-                if key not in known:
-                    known[key] = len(self._spreads)
-                    self._spreads.append((used, _compact(factor[features].T @ matrix)))
-                self._spread_numbers.append(known[key])
+    def _gather(self) -> tuple[Matrix, Matrix, Matrix, Ints]:
+        """The entries' means, the rows with nothing random, and lines whose norms are the
+        deviations, with their entries. All constraints under one normal are mapped at once."""
+        normal = [k for k, law in enumerate(self.laws) if law.rows.is_normal]
+        mixed = [[k] for k, law in enumerate(self.laws) if not law.rows.is_normal]
+        width, count, found = self._first_std + 1, 0, []
+        for numbers in filter(None, [normal, *mixed]):
+            rows = RandomRows.joined([self.laws[k].rows for k in numbers])
+            assert rows.gaussian is not None
+            weights, columns = rows.gaussian.weights, self.columns_of(rows)
+            is_random = sums_by(rows.terms.row, rows.terms.feature != ONE, rows.height) > 0
+            for component in np.flatnonzero(weights > 0).tolist():
+                means, lines, source = moment_maps(rows, component)
+                sizes = np.sqrt(sums_by(source, (lines * lines).sum(axis=1), rows.height))
+                scales = 1 / np.where((sizes > 0) & (len(weights) == 1), sizes, 1.0)
+                means = _moved(scaled_rows(means, scales), columns, width)
+                lines = _moved(scaled_rows(lines, scales[source]), columns, width)
+                owners = count + (np.cumsum(is_random) - 1)[source]
+                found.append((means[is_random], means[~is_random], lines, owners))
+                for k in numbers:
+                    own = GaussianRows(self.laws[k]).random
+                    entries, count = count + np.arange(len(own)), count + len(own)
+                    part = Part(k, component, weights[component], self.laws[k].risk, own, entries)
+                    self.parts += [part] * bool(len(own))
+        means, certain, lines = (stacked([four[k] for four in found], width) for k in range(3))
+        return means, certain, lines, np.concatenate([four[3] for four in found])
 
     def _extended(self, base: Program) -> Program:
         program = base.with_columns(len(self._pieces), -np.inf, np.inf)
-        program = program.with_columns(len(self._varying), 0.0, np.inf)
-        width, linear, cones = program.width + 1, list(self._certain), []
-        for column, number in enumerate(self._varying, self._first_std):
-            used, block = self._spreads[number]
-            if len(block) == 1:  # the norm of one number is the larger of it and its negative
-                linear += [(np.append(used, column), np.append(s * block, -1.0)) for s in (1, -1)]
-            elif len(block):
-                rows = [
-                    (np.array([column]), np.ones(1)),
-                    *((used, row) for row in block * (used != ONE)),
-                ]
-                constant = np.append(0.0, block[:, used == ONE].sum(axis=1))
-                cones.append(Cone(_stacked(rows, width - 1), constant))
-        program = with_nonpositive(program, _stacked(linear, width))
+        program = program.with_columns(self._std_count, 0.0, np.inf)
+        stds, width = np.arange(self._std_count), program.width + 1
+        heads = from_entries(stds, self._first_std + stds, 1.0, (len(stds), width))
+        lengths = np.bincount(self._owner, minlength=len(stds))
+        # The norm of one number is the larger of it and its negative.
+        is_lone = lengths[self._owner] == 1
+        sides = [sign * self._lines[is_lone] - heads[lengths == 1] for sign in (1, -1)]
+        program = with_nonpositive(program, stacked(sides, width))
+        if len(conic := stds[lengths > 1]):
+            matrix = stacked([heads[conic], self._lines[~is_lone]], width)
+            matrix = matrix[np.argsort(np.append(conic, self._owner[~is_lone]), kind="stable")]
+            starts = np.cumsum(lengths[conic] + 1) - lengths[conic] - 1
+            cone = Cone(matrix[:, :-1], matrix[:, [-1]].toarray().ravel(), starts)
+            program = replace(program, cones=(*program.cones, cone))
+        if not self._pieces:
+            return program
         nodes = tuple(
             weighted_sum([piece, Node("variable", value=column)], [1.0, -1.0])
             for piece, column in self._piece_columns.items()
         )
-        pieces = (
-            [ExpressionRows(nodes, np.zeros(len(nodes)), np.zeros(len(nodes)))] if nodes else []
-        )
-        return replace(program, cones=(*base.cones, *cones), nonlinear=(*base.nonlinear, *pieces))
+        pieces = ExpressionRows(nodes, np.zeros(len(nodes)), np.zeros(len(nodes)))
+        return replace(program, nonlinear=(*program.nonlinear, pieces))
 
     def lifted(self, x: Floats) -> Floats:
         """x with the true values of the further columns."""
         x = x[: self.width]
-        point = np.concatenate([x, values_of(self._pieces, x, {}), np.zeros(len(self._varying))])
-        point[self._first_std :] = self._norms(self._spread @ np.append(point, 1.0))[self._varying]
+        point = np.concatenate([x, values_of(self._pieces, x, {}), np.zeros(self._std_count)])
+        squares = np.square(self._lines @ np.append(point, 1.0))
+        point[self._first_std :] = np.sqrt(sums_by(self._owner, squares, self._std_count))
         return point
-
-    def _norms(self, loadings: Floats) -> Floats:
-        return np.sqrt(sums_by(self._owner, np.square(loadings), len(self._spreads)))
 
     def at_levels(self, entries: Ints, levels: Any, stds: Matrix | None = None) -> Matrix:
         """Rows that may not be positive. Only a level that is not negative presses on a cone."""
         stds = (self.stds if stds is None else stds)[entries]
-        return self.means[entries] + diagonal(np.broadcast_to(levels, len(entries))) @ stds
+        return self.means[entries] + scaled_rows(stds, filled(levels, len(entries)))
+
+    def _directions(self, point: Floats) -> Matrix:
+        """A unit row for each deviation: its lines' values at a lifted point."""
+        stds = np.maximum(point[self._first_std :], 1e-300)
+        values = self._lines @ np.append(point, 1.0) / stds[self._owner]
+        return from_entries(self._owner, np.arange(len(values)), values, (len(stds), len(values)))
 
     def std_tangents(self, point: Floats) -> Matrix:
-        """Each entry's, which lies below its deviation."""
-        loadings = self._spread @ np.append(point, 1.0)
-        directions = loadings / np.maximum(self._norms(loadings), 1e-300)[self._owner]
-        shape = (len(self._spreads), len(loadings))
-        summing = from_entries(self._owner, np.arange(len(loadings)), directions, shape)
-        return (summing @ self._spread)[self.spread_of_entry]
+        """For each entry that varies, what lies below its deviation and meets it at the point."""
+        tangents = self._directions(point) @ self._lines
+        return tangents[np.maximum(self._std_of_entry, 0)]
 
     def turning(self, point: Floats, weights: Floats) -> Matrix:
         """Rows whose squares add up to the entries' weighted squared angles from their directions
         at the point."""
-        weights = sums_by(self.spread_of_entry, weights * self.varies, len(self._spreads))
-        rows = []
-        for number in np.flatnonzero(weights > 1e-4 * weights.max(initial=0.0)):
-            used, block = self._spreads[number]
-            loadings = block @ np.append(point, 1.0)[used]
-            if len(block) > 1 and (variance := loadings @ loadings) > 0:
-                across = block - np.outer(loadings, loadings @ block) / variance
-                rows += [(used, row) for row in across * math.sqrt(weights[number] / variance)]
-        return _stacked(rows, self.program.width + 1)
+        weights = sums_by(self._std_of_entry[self.varies], weights[self.varies], self._std_count)
+        stds, lengths = point[self._first_std :], np.bincount(self._owner, minlength=len(weights))
+        counts = (weights > 1e-4 * weights.max(initial=0.0)) & (stds > 0) & (lengths > 1)
+        kept = np.flatnonzero(counts[self._owner])
+        directions, lines = self._directions(point)[:, kept], self._lines[kept]
+        across = sparse.csr_array(lines - directions.T @ (directions @ lines))
+        return scaled_rows(across, np.sqrt(weights[self._owner[kept]]) / stds[self._owner[kept]])
 
 
 def with_nonpositive(program: Program, rows: Matrix, more: Matrix | None = None) -> Program:
     """Adds rows whose last column is their constant. `more` has their entries in later columns."""
     matrix = widened(rows[:, :-1], program.width)
     matrix = matrix if more is None else matrix + widened(more, program.width)
+    matrix.eliminate_zeros()
     return program.with_rows(matrix, -np.inf, -rows[:, [-1]].toarray().ravel())
 
 
-def diagonal(values: Any) -> Matrix:
-    return sparse.diags_array(values, shape=(len(values), len(values)), format="csr", dtype=float)
-
-
-def _random_block(terms: Terms, columns: Ints, span: slice) -> _Block:
-    random = span.start + np.flatnonzero(terms.feature[span] != ONE)
-    features, down = np.unique(terms.feature[random], return_inverse=True)
-    used, across = np.unique(columns[random], return_inverse=True)
-    cells = sums_by(down * len(used) + across, terms.coefficient[random], len(features) * len(used))
-    return _Block(features, used, cells.reshape(len(features), len(used)))
-
-
-def _without_empty_columns(factor: Any) -> Any:
-    if not sparse.issparse(factor):
-        return factor
-    used, indices = np.unique(factor.indices, return_inverse=True)
-    factor = sparse.csr_array((factor.data, indices, factor.indptr), (factor.shape[0], len(used)))
-    return factor.toarray() if factor.shape[0] <= 500 else factor
-
-
-def _compact(spread: Floats) -> Floats:
-    """A map with the same norm, and no more rows than its rank where that is small."""
-    spread = spread[spread.any(axis=1)]
-    if len(spread) <= max(spread.shape[1], 1):
-        return spread
-    triangle = np.array(np.linalg.qr(spread, mode="r"))
-    triangle[np.abs(triangle) < 1e-13 * np.linalg.norm(spread, axis=0)] = 0.0
-    return np.asarray(triangle[triangle.any(axis=1)])
-
-
-def _stacked(rows: Sequence[tuple[Ints, Floats]], width: int) -> Matrix:
-    """From each row's columns and entries. ONE is the last column."""
-    owners = np.repeat(np.arange(len(rows)), [len(columns) for columns, _ in rows])
-    columns = np.concatenate([np.zeros(0, np.intp), *(columns for columns, _ in rows)]) % width
-    entries = np.concatenate([np.zeros(0), *(entries for _, entries in rows)])
-    return from_entries(owners, columns, entries, (len(rows), width))
+def _moved(matrix: Matrix, columns: Ints, width: int) -> Matrix:
+    """With each column at a new place, of which ONE is the last."""
+    places = columns[matrix.indices] % width
+    return from_entries(entry_rows(matrix), places, matrix.data, (matrix.shape[0], width))

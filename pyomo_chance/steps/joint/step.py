@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, sums_by, widened
-from pyomo_chance.backends.base import Solution
+from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, scaled_rows, sums_by, widened
+from pyomo_chance.backends.base import Solution, Status
+from pyomo_chance.backends.registry import is_installed
 from pyomo_chance.problem.probability.separation import density
 from pyomo_chance.problem.program import Program
 from pyomo_chance.run.state import Run
 from pyomo_chance.steps.joint.measure import Measure, PartAt
-from pyomo_chance.steps.joint.rows import NormalRows, diagonal, with_nonpositive
+from pyomo_chance.steps.joint.rows import NormalRows, with_nonpositive
 
 # Where a tail has tangents, from its present level.
 _OFFSETS = np.array([-2.0, -1.5, -1.0, -0.7, -0.35, 0.0, 0.35, 0.7, 1.2])
@@ -26,6 +27,14 @@ _LEAST_TAIL = 1e-7  # of the risk, for a tangent
 def solve_continuous(run: Run, program: Program, point: Floats, proves: bool = False) -> Solution:
     """Locally, from the point, if the program is not known to be convex."""
     is_local = program.is_nonlinear or not program.convex_hessian
+    if program.cones and not (is_local or proves):
+        # Whole, since each program is solved once, and tangents would take many cold QP solves.
+        choice = next((c for c in run.backends.config["SOCP"] if is_installed(c.name)), None)
+        if choice is not None:
+            solution = run.backends.make(choice, program).claim()
+            run.clock.check()
+            if solution.status is not Status.UNBOUNDED:  # a verdict has to be checked
+                return solution
     backend = run.backends.open(program, "NLP" if is_local else None)
     start = np.pad(point, (0, program.width - len(point))) if is_local else None
     solution = backend.solve(start, proves=proves)
@@ -155,11 +164,10 @@ class Model:
         rows, entries, face = self._rows, self._entries, self._face
         levels, point = self._levels[face], self.measure.point
         is_convex = (levels >= 0) | ~rows.varies[entries]
-        matrix = diagonal(is_convex) @ rows.at_levels(entries, levels)
+        matrix = scaled_rows(rows.at_levels(entries, levels), 1.0 * is_convex)
         if not is_convex.all():
-            matrix += diagonal(~is_convex) @ rows.at_levels(
-                entries, levels, rows.std_tangents(point)
-            )
+            linearized = rows.at_levels(entries, levels, rows.std_tangents(point))
+            matrix += scaled_rows(linearized, 1.0 - is_convex)
         is_live = _joined([np.isin(np.arange(len(f.of_row)), f.at.live) for f in self._parts])
         stds = (rows.stds @ np.append(point, 1.0))[entries] * is_live
         changes = from_entries(np.arange(len(face)), first + face, stds, (len(face), program.width))
@@ -184,7 +192,7 @@ class Model:
     ) -> Program:
         """For these prices of the risks. `damping` weighs how far the faces turn."""
         rows, width, point = self._rows, program.width, self.measure.point
-        own = sparse.coo_array(diagonal(prices[self._law]) @ self._hessian)
+        own = sparse.coo_array(scaled_rows(self._hessian, prices[self._law]))
         hessian = from_entries(first + own.row, first + own.col, own.data, (width, width))
         weights = np.zeros(len(rows.varies))
         for faces, start in zip(self._parts, self._starts):
