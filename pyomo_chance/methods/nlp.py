@@ -50,8 +50,8 @@ def _solve_together(run: Run) -> bool:
             if isinstance(start := sharing.start(run, rows.program, x), Measure):
                 descent = Descent(run, rows, rows.program, start)
                 descent.finish()
-                has_converged = descent.has_converged if descent.is_best else has_converged
-    return has_converged and rows.is_small
+                has_converged = descent.is_testable if descent.is_best else has_converged
+    return has_converged
 
 
 def _restarts(run: Run, start: Floats) -> Iterator[Floats]:

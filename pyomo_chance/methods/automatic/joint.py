@@ -25,6 +25,7 @@ from pyomo_chance.steps.start import starting_point
 _MOST_CHOICES = 200
 _MOST_LOCAL_CHOICES = 8
 _MOST_FURTHER_CUTS = 30
+_REACH = 1.5  # how far a level may move with a new choice
 
 
 class JointSolve:
@@ -37,7 +38,8 @@ class JointSolve:
         is_assumed = run.options["assume_convex"] and not rows.varies.any()
         self._is_convex = run.is_convex and (is_affine or is_assumed)
         self._gap = run.options["rel_gap"] / 2
-        self._has_converged = False
+        self._rough_gap = max(self._gap, 1e-4)
+        self._is_testable = self._is_empty = False
         self._outer: Floats | None = None
 
     def _measure(self, x: Floats) -> Measure:
@@ -46,14 +48,16 @@ class JointSolve:
     def solve(self) -> Stop:
         run, rows, rest = self._run, self._rows, self._rest
         if not rest.is_plain:
-            safe = rest.solve(next(sharings(rows)).safe(rows.program), max(self._gap, 1e-3))
+            safe = rest.solve(next(sharings(rows)).safe(rows.program), 10 * self._rough_gap)
+            run.offer(safe.x)
             if safe.stop is Stop.UNBOUNDED:
                 return Stop.UNBOUNDED
             run.log("share")
-        if not self._raise_bound():
-            return Stop.INFEASIBLE
+        self._raise_bound()
         relaxed = []
         for sharing in sharings(rows):
+            if self._is_empty:
+                return Stop.INFEASIBLE
             start = sharing.start(run, rows.program.relaxed(), self._start)
             if start is Status.UNBOUNDED and rest.is_plain:
                 return Stop.UNBOUNDED
@@ -61,9 +65,10 @@ class JointSolve:
                 relaxed.append(self._descend(start, proves=rest.is_plain))
         if not rest.is_plain:
             return self._choose([descent for descent in relaxed if descent.is_feasible])
-        if not self._cut_further(relaxed[0].grade if relaxed else 1):
+        self._cut_further(relaxed[0].grade if relaxed else 1)
+        if self._is_empty:
             return Stop.INFEASIBLE
-        return Stop.CONVERGED if self._has_converged and rows.is_small else Stop.FINISHED
+        return Stop.CONVERGED if self._is_testable else Stop.FINISHED
 
     def _descend(self, start: Measure, proves: bool, choice: Floats | None = None) -> Descent:
         run, program = self._run, self._rows.program
@@ -74,53 +79,46 @@ class JointSolve:
         wants_proof = proves and self._is_convex and self._relaxation.can_be_tight
         for _ in descent.stages():
             self._relaxation.cut(descent.measure, descent.grade)
-            if choice is None and not self._raise_bound():
-                break
+            if choice is None:
+                self._raise_bound()
             is_beaten = descent.measure.cost - 3 * descent.error > run.value + descent.tolerance
             is_fine = descent.is_feasible and descent.error <= descent.tolerance
-            if (choice is None and not self._rest.is_plain) or is_beaten:
+            if (choice is None and not self._rest.is_plain) or is_beaten or self._is_empty:
                 break
             if is_fine and (run.is_closed or not wants_proof):
                 break
         if descent.is_best:
-            self._has_converged = descent.has_converged
+            self._is_testable = descent.is_testable
         return descent
 
-    def _raise_bound(self) -> bool:
-        """By the continuous relaxation, whose point it keeps. False if that is infeasible."""
+    def _raise_bound(self) -> None:
+        """By the continuous relaxation, or by its linear part where it may not be convex."""
         run, program = self._run, self._relaxation.program.relaxed()
-        is_local = program.is_nonlinear or not program.convex_hessian
-        if is_local and not self._is_convex:
+        if not self._is_convex:
             program = replace(program, nonlinear=())
-            if program.is_nonlinear or not program.convex_hessian:
-                solution = run.backends.open(program.with_cost(0.0)).solve()
-                self._outer = None
-                return solution.status is not Status.INFEASIBLE
+        has_cost = self._is_convex or (program.convex_hessian and not program.is_nonlinear)
+        program = program if has_cost else program.with_cost(0.0)
         solution = solve_continuous(run, program, self._rows.lifted(self._start), proves=True)
-        self._outer = solution.x
-        if program.is_nonlinear and solution.x is not None:
-            run.raise_bound(tangent_bound(run, program, solution.x))
-        elif solution.status is Status.OPTIMAL:
-            run.raise_bound(solution.bound)
+        self._outer, self._is_empty = solution.x, solution.status is Status.INFEASIBLE
+        if has_cost and solution.x is not None:
+            is_local = program.is_nonlinear
+            run.raise_bound(tangent_bound(run, program, solution.x) if is_local else solution.bound)
         run.log("tangent")
-        return solution.status is not Status.INFEASIBLE
 
-    def _cut_further(self, grade: int) -> bool:
-        """At a kink, or with no point at all, one tangent is not enough. False if infeasible."""
+    def _cut_further(self, grade: int) -> None:
+        """At a kink, or with no point at all, one tangent is not enough."""
         run = self._run
         for _ in range(_MOST_FURTHER_CUTS * (self._is_convex and self._relaxation.has_tangents)):
             if run.is_closed or self._outer is None:
-                break
+                return
             outer, before = self._measure(self._outer), run.bound
             excess, errors = outer.excess(grade)
             if np.all(excess <= 3 * errors + 1e-6):
-                break
+                return
             self._relaxation.cut(outer, grade)
-            if not self._raise_bound():
-                return False
+            self._raise_bound()
             if run.x is not None and run.bound - before < 0.01 * (run.value - before):
-                break
-        return True
+                return
 
     def _choose(self, relaxed: list[Descent]) -> Stop:
         run, rest = self._run, self._rest
@@ -136,8 +134,10 @@ class JointSolve:
             if answer.stop is Stop.INFEASIBLE:
                 return Stop.INFEASIBLE
             run.raise_bound(answer.bound)
+            run.offer(answer.x)
             run.log("choice")
-            if answer.x is None or run.is_closed or not self._exclude(answer, seen):
+            is_cut = answer.x is not None and not run.is_closed and self._exclude(answer, seen)
+            if not (is_cut or answer.stop is Stop.CLOCK):
                 break
         return Stop.FINISHED
 
@@ -147,33 +147,26 @@ class JointSolve:
         measure, key = self._measure(answer.x), answer.x[: self._rows.width].round(7).tobytes()
         descent = self._descend(measure, False, answer.x)
         grade = seen[key] = seen.get(key, descent.grade - 1) + 1
-        is_open = answer.bound < self._run.cutoff <= measure.cost  # the search itself was cut short
+        is_open = answer.bound < self._run.cutoff <= measure.cost  # the search itself left the gap
         if is_open or grade > measure.grade_within() or not self._relaxation.has_tangents:
             return False
         self._relaxation.cut(measure, grade)
         return self._relaxation.can_be_tight or len(seen) < _MOST_LOCAL_CHOICES
 
     def _choose_locally(self, descent: Descent) -> None:
-        """On the steps' model, for as long as that gains."""
+        """On the steps' model, for as long as that gains. Tight tangents do better after once."""
         run, best = self._run, math.inf
-        for _ in range(_MOST_LOCAL_CHOICES):
+        for _ in range(1 if self._relaxation.can_be_tight else _MOST_LOCAL_CHOICES):
+            if run.is_closed:
+                return
             model = Model(self._rows, descent.measure, descent.grade, run)
-            x = (
-                None
-                if run.is_closed
-                else self._rest.solve(
-                    model.program(self._rows.program, 1.5), max(self._gap, 1e-4)
-                ).x
-            )
-            if x is None:
+            answer = self._rest.solve(model.program(self._rows.program, _REACH), self._rough_gap)
+            if answer.x is None:
                 return
-            previous, descent = descent, self._descend(self._measure(x), False, x)
-            if descent.is_feasible:
-                if (
-                    descent.measure.cost >= best - descent.tolerance
-                    or self._relaxation.can_be_tight
-                ):
-                    return
-                best = descent.measure.cost
-            elif np.array_equal(previous.measure.x, descent.measure.x):
+            run.offer(answer.x)
+            descent = self._descend(self._measure(answer.x), False, answer.x)
+            cost = descent.measure.cost if descent.is_feasible else math.inf
+            is_stuck = np.array_equal(model.measure.x, descent.measure.x)
+            if is_stuck or best - descent.tolerance <= cost < math.inf or answer.stop is Stop.CLOCK:
                 return
+            best = min(best, cost)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, widened
+from pyomo_chance.clock import Stopped
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.curved import CurvedRows, PairRows
@@ -32,6 +34,7 @@ class Rest:
         self._run, self._solve = run, solve
         self._problem = replace(run.problem.settling(taken, run.problem.base), settled=())
         self._notes: list[str] = []
+        self._share = 0.25
 
     @property
     def is_plain(self) -> bool:
@@ -39,8 +42,9 @@ class Rest:
         return not (self._problem.all_chances or self._problem.base.has_integers)
 
     def solve(self, program: Program, gap: float, start: Floats | None = None) -> Answer:
-        """Its point is offered to the run. A search gets only a share of the time that is left."""
+        """A search gets a share of the time that is left, which grows whenever it runs out."""
         run, problem, width = self._run, self._problem, program.width
+        run.clock.check()
         names = problem.variable_names + ("a deviation",) * (width - problem.base.width)
         problem = replace(
             problem,
@@ -50,11 +54,14 @@ class Rest:
             variable_names=names,
         )
         inner, stop = run.on(problem), Stop.CLOCK
-        with run.for_at_most(math.inf if self.is_plain else run.clock.remaining / 3):
+        seconds = math.inf if self.is_plain else self._share * run.clock.remaining
+        # Where the whole run's time is up, the caller still gets what was found.
+        with suppress(Stopped), run.for_at_most(seconds):
             inner = run.on(problem, rel_gap=gap)
             inner.offer(start)
             stop = self._solve(inner)
-        run.offer(inner.x)
+            stop = Stop.CLOCK if stop is Stop.FINISHED and run.clock.expired else stop
+        self._share = min(self._share + 0.2 * (stop is Stop.CLOCK), 0.95)
         if problem.all_chances and not self._notes:
             self._notes = inner.notes
             for note in inner.notes:

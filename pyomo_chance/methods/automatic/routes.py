@@ -68,6 +68,10 @@ def _by(solve: Callable[[Run], Stop]) -> Take:
     return lambda run, chances: solve(run)
 
 
+def _has_single_rows(problem: Problem) -> bool:
+    return not any(map(is_joint, problem.laws))
+
+
 def _has_independent_sides(problem: Problem) -> bool:
     is_convex = not (problem.chances or problem.base.has_integers)
     if all(map(has_formula, problem.laws)):
@@ -151,14 +155,14 @@ ROUTES = (
         "one row under a mixture",
         "`ccp_mixture`",
         "It proves a global optimum.",
-        _if(MIXTURE.fits),
+        _if(lambda problem: _has_single_rows(problem) and MIXTURE.fits(problem)),
         _by(MIXTURE.as_step),
     ),
     Route(
         "one row under normal or mixture data, in a nonlinear model",
         "`ccp_nlp`",
         "A formula gives the probability, and its tangent a bound where the problem is convex.",
-        _if(lambda problem: NLP.fits(problem) and not any(map(is_joint, problem.laws))),
+        _if(lambda problem: _has_single_rows(problem) and NLP.fits(problem)),
         _by(_by_nlp),
     ),
     Route(

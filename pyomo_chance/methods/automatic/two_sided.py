@@ -23,6 +23,7 @@ from pyomo_chance.steps.joint.rows import NormalRows, with_nonpositive
 _LOPSIDED = 16.0  # the last split, at which one side has 1e-7 of the risk
 _FAN = np.array([-1 / 4, -1 / 24, 0.0, 1 / 24, 1 / 4])  # of the way to the next split
 _MOST_ROUNDS = 12
+_CLOSE = 1e-6  # to a level, as a share of the risk
 
 
 def two_sided(problem: Problem) -> list[LawChance] | None:
@@ -80,8 +81,9 @@ class _Edges:
         first, second = (scaled_rows(side, weights) for weights, side in zip(normals, sides))
         return with_nonpositive(self._rows.program, first + second)
 
-    def refine(self, x: Floats, is_safe: bool) -> bool:
-        """Where x passes its level or, in a safe program, leans on a chord. Says whether it did."""
+    def _at(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """Both sides' levels and the logarithms of their risks, and the share of its risk that
+        each constraint uses, which is zero for one with no variance."""
         from scipy.special import log_ndtr
 
         rows, point = self._rows, np.append(self._rows.lifted(x), 1.0)
@@ -89,7 +91,14 @@ class _Edges:
         is_random = stds[0] > 1e-9 * (abs(rows.means) @ np.abs(point))[::2]
         levels = np.clip(-means / np.where(is_random, stds, 1.0), -40.0, 40.0)
         tails = log_ndtr(-levels)
-        used = np.exp(tails).sum(axis=0) / self._risks
+        return levels, tails, is_random * np.exp(tails).sum(axis=0) / self._risks
+
+    def nearly_hold(self, x: Floats) -> bool:
+        return bool(self._at(x)[2].max() <= 1 + 10 * _CLOSE)
+
+    def refine(self, x: Floats, is_safe: bool) -> bool:
+        """Where x passes its level or, in a safe program, leans on a chord. Says whether it did."""
+        levels, tails, used = self._at(x)
         if is_safe:
             points, chords = self._points(), np.flatnonzero(np.diff(self._owner) == 0)
             normals, owner = (
@@ -97,10 +106,10 @@ class _Edges:
                 self._owner[chords],
             )
             slacks = (normals * (levels[:, owner] - points[:, chords])).sum(0) / normals.sum(0)
-            is_wrong = (np.bincount(owner, slacks < 1e-5) > 0) & (used < 1 - 1e-6)
+            is_wrong = (np.bincount(owner, slacks < 1e-5) > 0) & (used > 0) & (used < 1 - _CLOSE)
         else:
-            is_wrong = used > 1 + 1e-6
-        owner = np.flatnonzero(is_wrong & is_random)
+            is_wrong = used > 1 + _CLOSE
+        owner = np.flatnonzero(is_wrong)
         splits = np.clip(np.subtract(*tails)[owner], 1 - _LOPSIDED, _LOPSIDED - 1)
         keys = 4 * _LOPSIDED * self._owner + self._splits
         after = np.searchsorted(keys, 4 * _LOPSIDED * owner + splits)
@@ -117,7 +126,6 @@ class _Edges:
 def solve_two_sided(run: Run, laws: Sequence[LawChance], rest: Rest) -> Stop:
     rows, rel_gap = NormalRows(run.problem.base, laws), run.options["rel_gap"]
     edges, is_small = _Edges(rows), rest.is_plain and rows.is_small
-    stop = Stop.FINISHED
     for _ in range(_MOST_ROUNDS):
         has_grown = False
         for is_safe in (True, False):
@@ -125,6 +133,8 @@ def solve_two_sided(run: Run, laws: Sequence[LawChance], rest: Rest) -> Stop:
             answer = rest.solve(edges.inner() if is_safe else edges.outer(), rel_gap / 2, start)
             if answer.stop is (Stop.UNBOUNDED if is_safe else Stop.INFEASIBLE):
                 return answer.stop
+            if answer.x is not None and (is_safe or edges.nearly_hold(answer.x)):
+                run.offer(answer.x)
             run.raise_bound(-np.inf if is_safe else answer.bound)
             run.log("chords" if is_safe else "tangents")
             run.clock.check()
@@ -132,9 +142,8 @@ def solve_two_sided(run: Run, laws: Sequence[LawChance], rest: Rest) -> Stop:
             if run.is_closed and not (is_small and run.gap > rel_gap / 1000):
                 return Stop.FINISHED
             has_grown |= answer.x is not None and edges.refine(answer.x, is_safe)
-            stop = (
-                Stop.CONVERGED if answer.stop is Stop.CONVERGED and rows.is_small else Stop.FINISHED
-            )
+            has_grown |= answer.stop is Stop.CLOCK  # the next search gets more time
+            is_local = answer.stop is Stop.CONVERGED and rows.is_small
         if not has_grown:
-            return stop
+            return Stop.CONVERGED if is_local else Stop.FINISHED
     return Stop.FINISHED

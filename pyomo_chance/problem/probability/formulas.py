@@ -15,6 +15,7 @@ from pyomo_chance.problem.rows.factored import ONE
 from pyomo_chance.problem.rows.random import RandomRows
 from pyomo_chance.problem.tolerance import allowances
 
+_FEW_FEATURES = 8
 _NARROW: WeakKeyDictionary[GaussianLaw, GaussianLaw] = WeakKeyDictionary()
 
 
@@ -50,9 +51,9 @@ def exact_probability(
 
     An integral is refined until it tells whether `level` is met, and further for a report.
     """
-    if rows.gaussian is not None:
+    if rows.is_normal or rows.gaussian is not None:
         if rows.has_moments:
-            return _worst_case(rows, rows.gaussian, x)
+            return _worst_case(rows, narrow_law(rows), x)
         lower, middle, upper = integration(rows, x).refined(level, for_report)
         return Estimate(middle, at_most=upper, at_least=lower)
     marginals = independent_marginals(rows)
@@ -91,11 +92,36 @@ def _moments(rows: RandomRows, mean: Floats, factor: Any, x: Floats) -> tuple[Fl
 
 def narrow_law(rows: RandomRows) -> GaussianLaw:
     """The features' law, on those standard normals alone that it uses."""
+    if rows.is_normal and len(rows.features) <= _FEW_FEATURES and not rows.has_moments:
+        return _gathered(rows)
     law = rows.gaussian
     assert law is not None
     if law not in _NARROW:
         _NARROW[law] = replace(law, factors=tuple(map(_without_empty_columns, law.factors)))
     return _NARROW[law]
+
+
+def _gathered(rows: RandomRows) -> GaussianLaw:
+    """Entry by entry, since sparse indexing would dominate a constraint for each hour."""
+    means, cells = [], []
+    sources: dict[tuple[str, int], int] = {}
+    for k, (name, entry) in enumerate(feature.value for feature in rows.features):
+        law: Any = rows.laws[name]
+        factor = law.factors[0]
+        if isinstance(factor, np.ndarray):
+            used = np.flatnonzero(factor[entry])
+            values = factor[entry, used]
+        else:
+            span = slice(*factor.indptr[entry : entry + 2])
+            used, values = factor.indices[span], factor.data[span]
+        cells.append(
+            (k, [sources.setdefault((name, j), len(sources)) for j in used.tolist()], values)
+        )
+        means.append(law.means[0, entry])
+    dense = np.zeros((len(means), len(sources)))
+    for k, columns, values in cells:
+        dense[k, columns] = values
+    return GaussianLaw(np.ones(1), np.array([means]), (dense,))
 
 
 def _without_empty_columns(factor: Any) -> Any:

@@ -16,7 +16,7 @@ _MOST_STEPS = 60  # at one grade
 _MOST_IDLE_STEPS = 4  # which gain less than the tolerance or the integration error
 _FIRST_WORK = 1e5  # the first grade is the finest that takes no more
 _NEARLY_MET = 1e-6  # of the risk
-_WIDEST, _NARROWEST = 1.0, 1e-6  # radii of the levels
+_WIDEST, _AT_A_KINK, _NARROWEST = 1.0, 0.005, 1e-6  # radii of the levels
 
 
 class Descent:
@@ -27,12 +27,20 @@ class Descent:
         self.measure, self.grade = start, min(start.grade_within(_FIRST_WORK), 2)
         self._prices = np.zeros(len(rows.laws))  # of each risk, in units of its level
         self._radius, self._damping = _WIDEST, 1.0
-        self.has_converged, self._idle = False, 0
+        self._has_converged, self._idle = False, 0
 
     @property
     def is_feasible(self) -> bool:
         excess, errors = self.measure.excess(self.grade)
         return bool(np.all(excess <= 0.2 * errors + _NEARLY_MET))
+
+    @property
+    def is_testable(self) -> bool:
+        """Whether it has converged where the test of a local optimum applies. That test is dense,
+        and needs a gradient, which a row lacks where its deviation vanishes."""
+        varies = [(self._rows.varies[at.part.entries], at.live) for at in self.measure.parts]
+        is_smooth = all(own[live].sum() == own.sum() for own, live in varies)
+        return self._has_converged and self._rows.is_small and is_smooth
 
     @property
     def is_best(self) -> bool:
@@ -66,7 +74,7 @@ class Descent:
                 return
 
     def _settle(self) -> None:
-        model, self.has_converged = Model(self._rows, self.measure, self.grade, self._run), False
+        model, self._has_converged = Model(self._rows, self.measure, self.grade, self._run), False
         self._idle = 0
         for _ in range(_MOST_STEPS):
             if not self._step(model) or self._radius < _NARROWEST:
@@ -100,10 +108,10 @@ class Descent:
         is_aligned = (
             model.drift(changes, prices) <= self.tolerance + model.gradient_error(prices) / 2
         )
-        self._idle += abs(gain) <= max(self.tolerance, noise) / 3
+        self._idle += bool(abs(gain) <= max(self.tolerance, noise) / 3)
         is_done = is_small and is_aligned and (had_prices or not prices.any())
         if self.is_feasible and (is_done or self._idle > _MOST_IDLE_STEPS):
-            self.has_converged = True
+            self._has_converged = self._radius > _AT_A_KINK
             return False
         trial = Measure(self._rows, solution.x, self._run.clock)
 

@@ -164,10 +164,10 @@ class Model:
         rows, entries, face = self._rows, self._entries, self._face
         levels, point = self._levels[face], self.measure.point
         is_convex = (levels >= 0) | ~rows.varies[entries]
-        matrix = scaled_rows(rows.at_levels(entries, levels), 1.0 * is_convex)
+        matrix = scaled_rows(rows.at_levels(entries, levels), is_convex.astype(float))
         if not is_convex.all():
             linearized = rows.at_levels(entries, levels, rows.std_tangents(point))
-            matrix += scaled_rows(linearized, 1.0 - is_convex)
+            matrix += scaled_rows(linearized, (~is_convex).astype(float))
         is_live = _joined([np.isin(np.arange(len(f.of_row)), f.at.live) for f in self._parts])
         stds = (rows.stds @ np.append(point, 1.0))[entries] * is_live
         changes = from_entries(np.arange(len(face)), first + face, stds, (len(face), program.width))
