@@ -23,7 +23,7 @@ def recursion(steps, law=None, named=False, dynamics=DYNAMICS):
     m.u = pyo.Var(range(steps), bounds=(-5, 5))
     m.w = RandomParam(range(steps), [0, 1], distribution=law or Normal(0, std=0.1))
     m.x = pyo.Expression(range(steps), [0, 1])
-    m.a = pyo.Param([0, 1], [0, 1], initialize=lambda m, i, j: DYNAMICS[i][j], mutable=True)
+    m.a = pyo.Param([0, 1], [0, 1], initialize=dict(np.ndenumerate(DYNAMICS)), mutable=True)
     a = dynamics or [[m.a[i, j] for j in (0, 1)] for i in (0, 1)]
     x, levels, costs = [1.0, 0.0], [], []
     for t in range(steps):

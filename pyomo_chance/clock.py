@@ -45,9 +45,9 @@ class Clock:
             raise Stopped
 
     def checking(self, items: Iterable[Item]) -> Iterator[Item]:
-        """The items, with a check before the first and then now and again."""
-        for count, item in enumerate(items):
-            if not count % 16:
+        """The items, with a check now and again."""
+        for count, item in enumerate(items, 1):
+            if not count % 64:
                 self.check()
             yield item
 

@@ -13,7 +13,7 @@ from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.parallel import Workers
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock, Stopped
-from pyomo_chance.compiler.model import compile_for_solving, require_concrete
+from pyomo_chance.compiler.model import compile_in_time, require_concrete
 from pyomo_chance.errors import ChanceError, logger, suggest
 from pyomo_chance.modeling.chance_constraint import members_of
 from pyomo_chance.modeling.level import Level, complement
@@ -85,7 +85,10 @@ def frontier(
             f"{members[0].name} is transformed, so its level is fixed. Use the original."
         )
     names = tuple(member.name for member in members)
-    problem = compile_for_solving(model, _BY_NAME[solver].keeps_proportions).problem
+    compiled = compile_in_time(model, _BY_NAME[solver].keeps_proportions, clock := Clock())
+    problem = compiled.problem
+    if clock.interrupted:
+        return _table(problem, risks, dict.fromkeys(risks, _Point()))
     task = _Task(problem, names, solver, {**settings, "executor": None}, timelimit)
     levels = sorted(set(risks))
     for risk in levels:

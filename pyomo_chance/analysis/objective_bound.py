@@ -13,7 +13,7 @@ from pyomo_chance.bounds.base import Bound, Bounding
 from pyomo_chance.bounds.catalog import BOUNDS
 from pyomo_chance.bounds.grouping import grouped, no_chance, partition
 from pyomo_chance.clock import Clock, Stopped
-from pyomo_chance.compiler.model import compile_for_solving
+from pyomo_chance.compiler.model import CompiledModel, compile_in_time
 from pyomo_chance.errors import ChanceError, logger, suggest
 from pyomo_chance.formulations.base import all_cores
 from pyomo_chance.problem.needs import unmet
@@ -67,7 +67,13 @@ def objective_bound(
         raise ChanceError(f"objective_bound has no method {method!r}. {suggest(method, BOUNDS)}")
     clock = Clock(options["timelimit"])
     backends = Backends(load_config(options["config"]), clock, options["threads"])
-    problem = _problem_of(model, BOUNDS[method], options)
+    compiled = compile_in_time(model, False, clock)
+    if compiled.objective is None:
+        raise ChanceError("objective_bound needs a model with an active objective.")
+    if not compiled.is_complete:
+        logger.warning("objective_bound stopped while it read the model, and has no finite bound.")
+        return -compiled.problem.sign * math.inf
+    problem = _problem_of(compiled, BOUNDS[method], options)
     if groups is not None or method == "grouped_quantile":
         chances = tuple(grouped(chance, partition(chance, groups)) for chance in problem.chances)
         problem = replace(problem, chances=chances)
@@ -83,11 +89,8 @@ def objective_bound(
     return float(problem.sign * bounding.best) + 0.0
 
 
-def _problem_of(model: Any, bound: Bound, options: dict[str, Any]) -> Problem:
-    compiled = compile_for_solving(model)
+def _problem_of(compiled: CompiledModel, bound: Bound, options: dict[str, Any]) -> Problem:
     problem = compiled.problem
-    if compiled.objective is None:
-        raise ChanceError("objective_bound needs a model with an active objective.")
     if reason := unmet(bound.needs, problem):
         fitting = [other.name for other in BOUNDS.values() if not unmet(other.needs, problem)]
         remedy = f"the method {', '.join(fitting)}" if fitting else "the solver ccp, and its bound"

@@ -20,6 +20,7 @@ from pyomo_chance.distributions.laws import GaussianLaw, IndependentLaw, Law, Sc
 from pyomo_chance.distributions.moments import integral, product_moment
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.expressions.tree import UNIT, Node, fold, leaves, values_of
+from pyomo_chance.modeling.graph import HoldsExpressions
 from pyomo_chance.problem.rows.random import paired
 
 
@@ -42,7 +43,7 @@ def expectation(expr: Any) -> Any:
     return term[0]
 
 
-class _LiveTerm(Sequence[Any]):
+class _LiveTerm(HoldsExpressions, Sequence[Any]):
     """The one summand of a sum, derived again when what it rests on has changed.
 
     Pyomo tells nobody of a change to an Expression, so each reading looks for one. A node of a
@@ -53,6 +54,9 @@ class _LiveTerm(Sequence[Any]):
         self._source = source
         self.named: list[tuple[Any, Any]] = []
         self._derive(walker)
+
+    def expressions(self) -> list[Any]:
+        return [self._source, self._result]
 
     def as_expression(self) -> Any:
         live = SumExpression([0])

@@ -8,9 +8,9 @@ from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr import numeric_expr as numeric
 
 from pyomo_chance.compiler.algebra import CONSTANT, Form
-from pyomo_chance.compiler.graph import has_operands
 from pyomo_chance.compiler.products import expected_product
 from pyomo_chance.compiler.walker import APART, Walker
+from pyomo_chance.modeling.graph import has_operands
 from pyomo_chance.modeling.random_param import RandomParamData
 from pyomo_chance.problem.rows.random import paired
 

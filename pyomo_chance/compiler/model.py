@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from pyomo_chance.clock import Clock
+from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.compiler.algebra import CONSTANT, PIECES, Algebra, Form, is_constant, is_plain
 from pyomo_chance.compiler.chances import (
     WalkedChance,
@@ -21,7 +21,6 @@ from pyomo_chance.compiler.chances import (
     split_rows,
 )
 from pyomo_chance.compiler.contents import Contents, box_of, names_of
-from pyomo_chance.compiler.graph import has_operands
 from pyomo_chance.compiler.readable import require_readable
 from pyomo_chance.compiler.scaling import scaled_model
 from pyomo_chance.compiler.walker import Walker
@@ -30,6 +29,7 @@ from pyomo_chance.errors import ChanceError
 from pyomo_chance.expressions.quadratic import is_semidefinite, split_quadratic
 from pyomo_chance.expressions.tree import weighted_sum
 from pyomo_chance.modeling.chance_constraint import ChanceConstraintData
+from pyomo_chance.modeling.graph import has_operands
 from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
@@ -45,6 +45,7 @@ class CompiledModel:
     chance_width: int  # all variables of the chance constraints are among this many
     rows: Sequence[Any] = ()  # the Constraint behind each linear row, then each nonlinear one
     mutable_params: Sequence[str] = ()  # those that a transformation reads once
+    is_complete: bool = True
 
     def chances_in_order(self) -> list[Chance]:
         """As `constraints` lists them."""
@@ -81,11 +82,25 @@ def compile_for_solving(
     walker = Walker(fixed_are_constants=True, clock=clock)
     objective = contents.objective()
     cost = {} if objective is None else _deterministic_form(objective, objective.expr, walker)
-    rows = [_walk_row(row, walker) for row in walker.clock.checking(contents.rows())]
+    rows = [_walk_row(row, walker) for row in contents.rows()]
     chances = _walk_chances(contents.pending, walker)
     return _assemble(
         walker, chances, rows, objective, cost, len(walker.variables), keep_proportions
     )
+
+
+def compile_in_time(model: Any, keep_proportions: bool, clock: Clock) -> CompiledModel:
+    """After the time limit or Ctrl-C, the result is empty but for the objective's sense."""
+    try:
+        with clock.catching_ctrl_c():
+            return compile_for_solving(model, keep_proportions, clock)
+    except KeyboardInterrupt:
+        clock.interrupt()
+    except Stopped:
+        pass
+    objective = next(model.component_data_objects(pyo.Objective, active=True), None)
+    problem = Problem(Program.box(np.zeros(0)), sign=_sign(objective))
+    return CompiledModel(problem, [], [], objective, 0, is_complete=False)
 
 
 @_without_collection()
@@ -133,7 +148,7 @@ def compile_for_evaluation(
 def _walk_chances(
     constraints: Sequence[ChanceConstraintData], walker: Walker
 ) -> list[WalkedChance]:
-    named = walker.clock.checking(zip(constraints, names_of(constraints)))
+    named = zip(constraints, names_of(constraints))
     return [WalkedChance.of(constraint, name, walker) for constraint, name in named]
 
 
@@ -210,7 +225,7 @@ def _assemble(
     keep_proportions: bool = False,
 ) -> CompiledModel:
     variables, width = walker.variables, len(walker.variables)
-    sign = -1.0 if objective is not None and objective.sense == pyo.maximize else 1.0
+    sign = _sign(objective)
     cost = {key: sign * weight for key, weight in cost.items()}
     program = _with_objective(box_of(variables, chance_width), cost, walker.algebra)
     linear = [row for row in rows if is_plain(row.form)]
@@ -220,7 +235,6 @@ def _assemble(
     if curved := [row for row in rows if not is_plain(row.form)]:
         expressions = tuple(walker.algebra.node(row.form) for row in curved)
         program = replace(program, nonlinear=(ExpressionRows(expressions, *_sides(curved)),))
-    walker.clock.check()
     places, owners = places_and_owners(walked)
     scaled = scaled_model(program, all_rows(walked, walker), places, owners, keep_proportions)
     parts = walker.clock.checking(zip(walked, split_rows(scaled.rows, walked)))
@@ -239,6 +253,10 @@ def _assemble(
     constraints = [chance.constraint for chance in walked]
     ordinary = [row.constraint for row in (*linear, *curved)]
     return CompiledModel(problem, variables, constraints, objective, chance_width, ordinary)
+
+
+def _sign(objective: Any) -> float:
+    return -1.0 if objective is not None and objective.sense == pyo.maximize else 1.0
 
 
 def _sides(rows: list[_WalkedRow]) -> tuple[Any, Any]:

@@ -4,12 +4,15 @@ from collections.abc import Generator, Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 
 from pyomo_chance.clock import Clock
 from pyomo_chance.compiler.algebra import (
     CONSTANT,
+    DATA,
     Algebra,
     Form,
     constant,
@@ -17,16 +20,17 @@ from pyomo_chance.compiler.algebra import (
     is_finite,
     without_zeros,
 )
-from pyomo_chance.compiler.graph import LONG, Graph, has_operands
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.expressions.tree import FUNCTIONS
+from pyomo_chance.modeling.graph import LONG, Graph, has_operands
 from pyomo_chance.modeling.random_param import RandomParamData
 
 # A walk yields each subexpression whose form it needs, so that depth costs no Python stack.
 Walk = Generator[Any, Form, Form]
 
 _SUMS = {numeric.SumExpression, numeric.LinearExpression, numeric.NPV_SumExpression}
+_SIGNS = {**dict.fromkeys(_SUMS, 1.0), numeric.NegationExpression: -1.0}
 _PRODUCTS = {
     numeric.ProductExpression,
     numeric.MonomialTermExpression,
@@ -54,7 +58,7 @@ class Walker:
         self.mutable_params: dict[int, Any] = {}
         self._fixed_are_constants = fixed_are_constants
         self._graph = Graph()
-        self._walks = 0
+        self._work = 0
         # All by id. `_held` keeps temporaries alive, whose ids would else pass to other nodes.
         self._keys: dict[int, int] = {}
         self._param_names: dict[int, str] = {}
@@ -64,6 +68,7 @@ class Walker:
 
     def form(self, expression: Any, where: object) -> Form:
         """`where` names the component, for errors. The result may be shared: do not change it."""
+        self._count_work()
         try:
             form = self.unchecked_form(expression)
         except ChanceError as error:
@@ -94,20 +99,52 @@ class Walker:
                     stack.append((needed, self._walk(needed)))
         return form
 
+    def _count_work(self) -> int:
+        self._work += 1
+        if not self._work % 64:
+            self.clock.check()
+        return self._work
+
     def _known(self, node: Any) -> Form | None:
         """Its form, if that takes no walk."""
         if node.__class__ in native_numeric_types:
             return constant(float(node))
         if has_operands(node):
-            return self._forms.get(id(node))
+            return self._forms.get(id(node)) if id(node) in self._forms else self._small(node)
         key = self._keys.get(id(node))
         return self._leaf(node) if key is None else {key: 1.0}
 
+    def _small(self, node: Any) -> Form | None:
+        """Most rows and factors are a few multiples of variables, and not worth a walk."""
+        form: Form = {}
+        return without_zeros(form) if self._add_small((node,), 1.0, form, 3) else None
+
+    def _add_small(self, terms: Any, factor: float, form: Form, depth: int) -> bool:
+        for term in terms:
+            weight = factor
+            if term.__class__ in _PRODUCTS:
+                left, term = term.args
+                if left.__class__ not in native_numeric_types:
+                    return False
+                weight *= float(left)
+            if (key := self._keys.get(id(term))) is None:
+                kind = term.__class__
+                if kind in _SIGNS and depth and term.nargs() < LONG:
+                    if self._add_small(term.args, weight * _SIGNS[kind], form, depth - 1):
+                        continue
+                    return False
+                if kind in native_numeric_types:
+                    key, weight = CONSTANT, weight * float(term)
+                elif kind is VarData and not term.fixed:
+                    key = self.column(term)
+                else:
+                    return False
+            form[key] = form.get(key, 0.0) + weight
+        return True
+
     def _walk(self, root: Any) -> Walk:
         """The hot loop: all terms of a model pass through here."""
-        self._walks = walk = self._walks + 1
-        if not walk % 32:
-            self.clock.check()
+        walk = self._count_work()
         keys, met_in, numbers = self._keys, self._met_in, native_numeric_types
         # What the root's former walk met is ours to take. The walk of a shared node takes all that
         # has no form, or it would start such a walk at every level below.
@@ -126,11 +163,18 @@ class Walker:
                     left, right = term.args
                     if left.__class__ in numbers and left:
                         term, weight = right, factor * float(left)
+                    elif left.__class__ is ParamData and (number := self._leaf(left).get(CONSTANT)):
+                        term, weight = right, factor * number
+                    elif self._add_random_multiple(left, right, weight, form):
+                        continue
                 if key := keys.get(identity := id(term)):
                     form[key] = form.get(key, 0.0) + weight
                     continue
                 if term.__class__ in numbers:
                     form[CONSTANT] = form.get(CONSTANT, 0.0) + weight * float(term)
+                    continue
+                if term.__class__ is VarData and not term.fixed:
+                    form[self.column(term)] = weight
                     continue
                 is_sum, met = term.__class__ in _SUMS, met_in.get(identity, former)
                 if not (is_sum or has_operands(term)):
@@ -145,8 +189,8 @@ class Walker:
                     part = yield term
                 else:
                     met_in[identity] = walk
-                    if not len(met_in) % 4096:
-                        self.clock.check()
+                    if not len(met_in) % 64:
+                        self._count_work()
                     if is_sum:
                         if len(operands := term.args) >= LONG:
                             operands = self._graph.operands(term)
@@ -165,6 +209,20 @@ class Walker:
                     due = due or self._due(again, walk)
                     stack.append(next(due))
         return without_zeros(form)
+
+    def _add_random_multiple(self, left: Any, right: Any, weight: float, form: Form) -> bool:
+        """The usual random term: an entry that has been met, times something small without data."""
+        entry, other = self._keys.get(id(right), 0), left
+        if entry < DATA:
+            entry, other = self._keys.get(id(left), 0), right
+        part: Form = {}
+        if entry < DATA or not self._add_small((other,), weight, part, 3):
+            return False
+        if max(part, default=0) >= DATA:
+            return False
+        for key, value in part.items():
+            form[entry + key] = form.get(entry + key, 0.0) + value
+        return True
 
     def _due(
         self, again: dict[int, tuple[Any, float]], walk: int
@@ -193,6 +251,7 @@ class Walker:
 
     def _step(self, node: Any) -> Generator[Any, Form, tuple[Any, float | None]]:
         """An operand and the number that it is multiplied by; or else the form, and None."""
+        self._count_work()
         algebra, operands = self.algebra, node.args
         if isinstance(node, numeric.ProductExpression):
             left, right = operands

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_index
@@ -14,19 +15,23 @@ from pyomo_chance.arrays import Floats
 from pyomo_chance.distributions.labels import probability_vector
 from pyomo_chance.errors import ChanceError, logger, suggest
 from pyomo_chance.modeling.construction import awaits_discretization, is_scalar, with_rollback
+from pyomo_chance.modeling.graph import HoldsExpressions
 from pyomo_chance.modeling.guard import ChangeGuard, Guard, named_expressions
 from pyomo_chance.modeling.level import Level, as_arguments, complement
 from pyomo_chance.modeling.relations import ALWAYS, Row, rows_of
 
 
 @dataclass
-class Declaration:
+class Declaration(HoldsExpressions):
     """The rows of one constraint: one list, or a list for each of `scenarios`."""
 
     rows: list[list[Row]]
     level: Level
     scenarios: list[Any] | None = None
     weights: Any = None  # None, or a number or a Param for each scenario
+
+    def expressions(self) -> list[Any]:
+        return [side for part in self.rows for row in part for side in (row.smaller, row.larger)]
 
     def probabilities(self, name: str) -> Floats:
         given = self.weights and [pyo.value(weight, exception=False) for weight in self.weights]
@@ -52,10 +57,8 @@ class ChanceConstraintData(BlockData):
 
     def add_component(self, name: str, val: Any) -> None:
         super().add_component(name, val)
-        if name == "formulation":
-            rows = (row for part in self._declaration.rows for row in part)
-            if named := named_expressions(s for row in rows for s in (row.smaller, row.larger)):
-                val.add_component("unchanged", ChangeGuard(named))
+        if name == "formulation" and (named := named_expressions(self._declaration.expressions())):
+            val.add_component("unchanged", ChangeGuard(named))
 
     @property
     def risk(self) -> float:
@@ -138,7 +141,8 @@ class ChanceConstraint(Block):
 
     def construct(self, data: Any = None) -> None:
         if not self._constructed:
-            with_rollback(self, self._construct)
+            with PauseGC():  # each collection would pass over all of the model
+                with_rollback(self, self._construct)
 
     def _construct(self) -> None:
         self._constructed = True
@@ -153,11 +157,12 @@ class ChanceConstraint(Block):
     def _declare_members(self) -> None:
         if self._recipe is None:
             return
+        stem, block = self.name, self.parent_block()
         for index in self.index_set():
             if index in self._declared:
                 continue
-            name = self.name if index is None else f"{self.name}[{index}]"
-            declaration = _declare(self._recipe, name, self.parent_block(), index)
+            name = stem if index is None else f"{stem}[{index}]"
+            declaration = _declare(self._recipe, name, block, index)
             self._declared.add(index)
             if declaration is not None:
                 member = self._setitem_when_not_present(index) if self.is_indexed() else self
@@ -219,7 +224,8 @@ def _declare(recipe: _Recipe, name: str, block: Any, index: Any) -> Declaration 
         raise ChanceError(f"{name} has no rows. To leave it out, return Constraint.Skip.")
     level = recipe.level.at(name, block, index)
     declaration = Declaration([part or [ALWAYS] for part in rows], level, scenarios, weights)
-    declaration.probabilities(name)
+    if weights is not None:
+        declaration.probabilities(name)
     if (risk := level.risk(name)) > 0.5:
         logger.warning(
             f"{name} needs to hold with a probability of only {1 - risk:g}. If it should fail "

@@ -7,6 +7,7 @@ from pyomo.core.base.constraint import ScalarConstraint
 from pyomo.core.expr.numeric_expr import LinearExpression
 
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.modeling.graph import in_order
 
 
 class Guard(ScalarConstraint):
@@ -75,13 +76,5 @@ def _are_numbers(*values: Any) -> bool:
 
 
 def named_expressions(roots: Iterable[Any]) -> list[Any]:
-    pending, visited, found = list(roots), set(), []
-    while pending:
-        node = pending.pop()
-        is_inner = hasattr(node, "args") and not isinstance(node, LinearExpression)
-        if is_inner and id(node) not in visited:
-            visited.add(id(node))
-            if node.is_named_expression_type():
-                found.append(node)
-            pending += node.args
-    return found
+    found = in_order(roots, lambda node: () if isinstance(node, LinearExpression) else node.args)
+    return [node for node in found if node.is_named_expression_type()]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 import pyomo.environ as pyo
@@ -30,6 +31,8 @@ class Level:
 
     def at(self, name: str, block: Any, index: Any) -> "Level":
         given = self.given
+        if isinstance(given, float):
+            return self
         is_component = hasattr(given, "is_indexed")
         if given.is_indexed() if is_component else isinstance(given, Mapping) or axis_labels(given):
             try:
@@ -63,6 +66,7 @@ class Level:
         return risk
 
 
+@lru_cache(maxsize=256)
 def complement(probability: float) -> float:
     """In decimal, so that 0.95 gives 0.05 and not 0.050000000000000044."""
     return float(1 - Decimal(repr(float(probability))))

@@ -15,16 +15,17 @@ from pyomo.core.expr.relational_expr import (
 )
 
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.modeling.graph import as_text
 
 
-@dataclass(frozen=True)
+@dataclass
 class Row:
     smaller: Any
     larger: Any
     relation: int  # its place in the user's list; an equality or a range gives two rows
 
     def __str__(self) -> str:
-        return f"{self.smaller}  <=  {self.larger}"
+        return f"{as_text(self.smaller)}  <=  {as_text(self.larger)}"
 
 
 ALWAYS = Row(0.0, 1.0, 0)
@@ -61,8 +62,9 @@ def _sides(relation: Any, name: str) -> list[tuple[Any, Any]]:
     if isinstance(relation, bool | np.bool_):  # a scenario's data alone may settle a row
         return [(0.0, 1.0) if relation else (1.0, 0.0)]
     if isinstance(relation, InequalityExpression | RangedExpression | TrivialRelationalExpression):
-        if np.any(getattr(relation, "strict", False)):
-            raise ChanceError(f"{name}: {relation} is a strict inequality. Use <= or >=.")
+        strict = getattr(relation, "strict", False)
+        if any(strict) if isinstance(strict, tuple) else strict:
+            raise ChanceError(f"{name}: {as_text(relation)} is a strict inequality. Use <= or >=.")
         parts = relation.args
     elif isinstance(relation, EqualityExpression) or (_is_range(relation) and len(relation) == 2):
         left, right = getattr(relation, "args", relation)
@@ -70,7 +72,7 @@ def _sides(relation: Any, name: str) -> list[tuple[Any, Any]]:
     elif _is_range(relation):
         parts = relation
     else:
-        shown = "None (is a return missing?)" if relation is None else str(relation)[:80]
+        shown = "None (is a return missing?)" if relation is None else as_text(relation)[:80]
         raise ChanceError(
             f"{name} needs a relation (<=, >=, == or a tuple (lower, body, upper)) or a list "
             f"of them, but got {shown}."

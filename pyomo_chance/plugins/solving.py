@@ -13,14 +13,14 @@ from pyomo_chance.analysis.shortfall import fresh_estimates, shortfall
 from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock
-from pyomo_chance.compiler.model import CompiledModel, compile_for_solving
+from pyomo_chance.compiler.model import CompiledModel, compile_in_time
 from pyomo_chance.errors import logger
 from pyomo_chance.plugins.duals import dual_suffix, duals_of
 from pyomo_chance.plugins.report import ChanceResults, Printer
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.run.method import Method
 from pyomo_chance.run.options import COMMON_OPTIONS, nonnegative, resolve
-from pyomo_chance.run.state import Run
+from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.solving.driver import drive, termination_of, thread_limit
 from pyomo_chance.solving.fit import require_fit
 
@@ -60,16 +60,22 @@ def solve_model(
     options = resolve(given, {**COMMON_OPTIONS, **method.options}, method.name)
     clock = Clock(nonnegative(None).value(timelimit, "timelimit", method.name))
     backends = Backends(load_config(options["config"]), clock, options["threads"])
-    compiled = compile_for_solving(model, method.keeps_proportions)
-    require_fit(method, compiled.problem)
+    compiled = compile_in_time(model, method.keeps_proportions, clock)
+    if compiled.is_complete:
+        require_fit(method, compiled.problem)
     run = Run(compiled.problem, options, backends, started=clock)
     if tee:
         run.listener = Printer()
     start = np.array([variable.value for variable in compiled.variables], dtype=float)
     start /= compiled.problem.units
     with clock.catching_ctrl_c(), thread_limit(options["threads"]):
-        stop = drive(method, run, start if warmstart and np.isfinite(start).all() else None)
-        termination, suffix = termination_of(run, stop), dual_suffix(model)
+        if compiled.is_complete:
+            stop = drive(method, run, start if warmstart and np.isfinite(start).all() else None)
+        else:
+            stop = Stop.CLOCK
+            run.note("It was stopped while it read the model.")
+        termination = termination_of(run, stop)
+        suffix = dual_suffix(model) if compiled.is_complete else None
         duals = {} if suffix is None or run.x is None else duals_of(compiled, run)
     if run.x is None:
         logger.warning(

@@ -1,5 +1,7 @@
 """A substituted recursion. As a tree it doubles with each step, so a walk of that never ends."""
 
+import pickle
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,6 +9,8 @@ from scipy import stats
 
 from benchmarks.translation import DYNAMICS, INPUT, of_the_sum, recursion, step_by_step, translate
 from pyomo_chance import (
+    ChanceConstraint,
+    ChanceError,
     GaussianMixture,
     Moments,
     Normal,
@@ -15,8 +19,8 @@ from pyomo_chance import (
     evaluate,
     expectation,
 )
-from pyomo_chance.compiler.graph import Graph
 from pyomo_chance.compiler.model import compile_for_solving
+from pyomo_chance.modeling.graph import Graph
 
 STEPS = 40
 RNG = np.random.default_rng(0)
@@ -145,3 +149,30 @@ def test_sums_that_begin_alike_are_walked_once(read):
         return sum(map(len, read))
 
     assert terms_read(400) < 15 * terms_read(40)
+
+
+@pytest.mark.parametrize("copied", [lambda m: m.clone(), lambda m: pickle.loads(pickle.dumps(m))])
+def test_a_deep_model_is_copied(copied):
+    m, costs = recursion(120)
+    m.cost = pyo.Objective(expr=expectation(costs[-1]))
+    u, copy = set_controls(m), copied(m)
+    assert pyo.value(copy.cost) == pyo.value(m.cost)
+    copy.w.distribution = Normal(0, std=0.3)
+    *_, (x, loadings) = states(u)
+    assert pyo.value(copy.cost) == pytest.approx(
+        x @ x + 0.09 * np.sum(loadings**2) + 0.1 * u[-1] ** 2
+    )
+    held = stats.norm.cdf((x[0] - 0.3) / (0.3 * np.linalg.norm(loadings[0])))
+    assert evaluate(copy).probability.iloc[-1] == pytest.approx(held)
+
+
+def test_messages_do_not_spell_the_tree_out(capsys):
+    m, costs = recursion(STEPS)
+    m.floor.pprint()
+    assert len(capsys.readouterr().out) < 100_000
+    for wrong, fault in ((costs[-1] < 1, "strict"), (costs[-1], "needs a relation")):
+        with pytest.raises(ChanceError, match=fault):
+            m.wrong = ChanceConstraint(expr=wrong, risk=0.1)
+    m.row = pyo.Constraint(expr=costs[-1] <= 1)
+    with pytest.raises(ChanceError, match="row uses w, which is random"):
+        pyo.SolverFactory("ccp").solve(m)

@@ -92,6 +92,6 @@ def test_the_clock_is_checked_within_one_large_expression():
 
     m = pyo.ConcreteModel()
     m.x = pyo.Var()
-    m.cost = pyo.Objective(expr=sum((m.x - k) ** 2 for k in range(200)))
+    m.cost = pyo.Objective(expr=sum((m.x - k) ** 2 for k in range(1000)))
     with pytest.raises(Stopped):
         compile_for_solving(m, clock=Counting())

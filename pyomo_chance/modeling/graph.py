@@ -1,6 +1,7 @@
 """A Pyomo expression as a graph, in which a subexpression that is used twice is one node."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
+from operator import attrgetter
 from typing import Any
 
 from pyomo.core.expr.numeric_expr import SumExpression
@@ -50,15 +51,47 @@ class Graph:
         return [head, *terms[end:]]
 
     def in_order(self, roots: Iterable[Any], skipped: Container[int] = ()) -> list[Any]:
-        """Each operation once, after its operands. `skipped` has the ids of those to leave out."""
-        order, seen = [], set()
-        stack: list[tuple[Any, Any]] = [(None, iter(roots))]
-        while stack:
-            for node in stack[-1][1]:
-                if has_operands(node) and id(node) not in seen and id(node) not in skipped:
-                    seen.add(id(node))
-                    stack.append((node, iter(self.operands(node))))
-                    break
-            else:
-                order.append(stack.pop()[0])
-        return order[:-1]
+        return in_order(roots, self.operands, skipped)
+
+
+def in_order(
+    roots: Iterable[Any],
+    operands: Callable[[Any], Iterable[Any]] = attrgetter("args"),
+    skipped: Container[int] = (),
+) -> list[Any]:
+    """Each operation once, after its operands. `skipped` has the ids of those to leave out."""
+    order, seen = [], set()
+    stack: list[tuple[Any, Any]] = [(None, iter(roots))]
+    while stack:
+        for node in stack[-1][1]:
+            if has_operands(node) and id(node) not in seen and id(node) not in skipped:
+                seen.add(id(node))
+                stack.append((node, iter(operands(node))))
+                break
+        else:
+            order.append(stack.pop()[0])
+    return order[:-1]
+
+
+def as_text(expression: Any) -> str:
+    """As Pyomo prints it, unless repeating what is shared would swell that beyond reading."""
+    sizes: dict[int, int] = {}
+    for node in in_order([expression]):
+        sizes[id(node)] = 1 + sum(sizes.get(id(operand), 0) for operand in node.args)
+    if sizes.get(id(expression), 0) > 1000 + 10 * len(sizes):
+        return f"(an expression of {len(sizes):,} nested operations)"
+    return str(expression)
+
+
+class HoldsExpressions:
+    """Cloning and pickling recurse, and give up on a deep expression. So they get its operations
+    first, from the bottom up, and find each one's operands done."""
+
+    def expressions(self) -> Iterable[Any]:
+        raise NotImplementedError
+
+    def __getstate__(self) -> tuple[list[Any], dict[str, Any]]:
+        return in_order(self.expressions()), self.__dict__
+
+    def __setstate__(self, state: tuple[list[Any], dict[str, Any]]) -> None:
+        self.__dict__.update(state[1])
