@@ -6,6 +6,7 @@ Translation is all that lies between the Pyomo model and the arrays: `expectatio
 import time
 import tracemalloc
 
+import numpy as np
 import pyomo.environ as pyo
 
 from benchmarks.common import header, parser, row

@@ -57,8 +57,8 @@ class Algebra:
         return key
 
     def entry(self, name: str, position: int) -> int:
-        """The key of a random parameter's entry."""
-        return self.key(self.make("data", value=(name, position)))
+        """A new key, for a random parameter's entry."""
+        return self.key(Node("data", value=(name, position)))
 
     def basis(self, number: int) -> Node:
         node = self._bases.get(number)

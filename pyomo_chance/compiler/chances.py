@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, sums_by
-from pyomo_chance.compiler.algebra import DATA, PIECES, Algebra, Form, as_arrays, difference
+from pyomo_chance.compiler.algebra import DATA, PIECES, Algebra, Form, as_arrays
 from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
@@ -34,9 +34,7 @@ class WalkedChance:
         declaration = constraint._declaration
 
         def form(row: Row) -> Form:
-            where = f"row {row.relation} of {name}"
-            larger = walker.form(row.larger, where)
-            return difference(walker.form(row.smaller, where), larger)
+            return walker.difference(row.smaller, row.larger, f"row {row.relation} of {name}")
 
         relations = [row.relation for row in max(declaration.rows, key=len)]
         forms = []

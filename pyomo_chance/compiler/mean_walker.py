@@ -81,10 +81,12 @@ class MeanWalker(Walker):
         self.named[id(named)] = named
         return super()._inside(named)
 
+    def _entry(self, entry: Any) -> int:
+        self.params[id(entry.parent_component())] = entry.parent_component()
+        return super()._entry(entry)
+
     def _leaf(self, leaf: Any) -> Form:
-        if isinstance(leaf, RandomParamData):
-            self.params[id(leaf.parent_component())] = leaf.parent_component()
-        elif hasattr(leaf, "is_constant") and not leaf.is_constant():
+        if hasattr(leaf, "is_constant") and not (leaf.is_constant() or self.is_random(leaf)):
             has_value = leaf.is_parameter_type() and leaf(exception=False) is not None
             if not (self._reads_params and has_value):
                 return {self.column(leaf): 1.0}

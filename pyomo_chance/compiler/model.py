@@ -1,26 +1,25 @@
 """Compiles a Pyomo model into a Problem."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_chance.clock import Clock, Stopped
-from pyomo_chance.compiler.algebra import CONSTANT, PIECES, Algebra, Form, is_constant, is_plain
+from pyomo_chance.compiler.algebra import PIECES, Algebra, Form, is_plain
 from pyomo_chance.compiler.chances import (
     WalkedChance,
     all_rows,
     linear_rows,
     places_and_owners,
-    random_params,
     split_rows,
 )
 from pyomo_chance.compiler.contents import Contents, box_of, names_of
+from pyomo_chance.compiler.ordinary import WalkedRow, deterministic_form, walk_row
 from pyomo_chance.compiler.readable import require_readable
 from pyomo_chance.compiler.scaling import scaled_model
 from pyomo_chance.compiler.walker import Walker
@@ -29,7 +28,6 @@ from pyomo_chance.errors import ChanceError
 from pyomo_chance.expressions.quadratic import is_semidefinite, split_quadratic
 from pyomo_chance.expressions.tree import weighted_sum
 from pyomo_chance.modeling.chance_constraint import ChanceConstraintData
-from pyomo_chance.modeling.graph import has_operands
 from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
@@ -53,13 +51,6 @@ class CompiledModel:
         return [by_name[constraint.name] for constraint in self.constraints]
 
 
-class _WalkedRow(NamedTuple):
-    constraint: Any
-    form: Form
-    lower: float
-    upper: float
-
-
 @contextmanager
 def _without_collection() -> Iterator[None]:
     """Each collection of garbage would pass over all of the model, and find none."""
@@ -81,8 +72,8 @@ def compile_for_solving(
     require_readable(model, contents)
     walker = Walker(fixed_are_constants=True, clock=clock)
     objective = contents.objective()
-    cost = {} if objective is None else _deterministic_form(objective, objective.expr, walker)
-    rows = [_walk_row(row, walker) for row in contents.rows()]
+    cost = {} if objective is None else deterministic_form(objective, objective.expr, walker)
+    rows = [walk_row(row, walker) for row in contents.rows()]
     chances = _walk_chances(contents.pending, walker)
     return _assemble(
         walker, chances, rows, objective, cost, len(walker.variables), keep_proportions
@@ -119,7 +110,7 @@ def compile_for_lowering(
     chance_width = len(walker.variables)
     contents = Contents(model)
     objective = contents.objective() if with_objective else None
-    cost = {} if objective is None else _deterministic_form(objective, objective.expr, walker)
+    cost = {} if objective is None else deterministic_form(objective, objective.expr, walker)
     mutable = [param.name for param in walker.mutable_params.values()]
     linear = [row for row in _readable(contents.rows(), walker) if is_plain(row.form)]
     compiled = _assemble(walker, chances, linear, objective, cost, chance_width, keep_proportions)
@@ -152,11 +143,11 @@ def _walk_chances(
     return [WalkedChance.of(constraint, name, walker) for constraint, name in named]
 
 
-def _readable(rows: Iterable[Any], walker: Walker) -> list[_WalkedRow]:
+def _readable(rows: Iterable[Any], walker: Walker) -> list[WalkedRow]:
     walked = []
     for row in rows:
         with suppress(ValueError):  # not ours to judge: the row is left to the user's solver
-            walked.append(_walk_row(row, walker))
+            walked.append(walk_row(row, walker))
     return walked
 
 
@@ -167,58 +158,10 @@ def require_concrete(model: Any) -> None:
         raise ChanceError("This is an AbstractModel. Call create_instance() and pass the result.")
 
 
-class _LazyName:
-    """Pyomo takes microseconds for a name, and only an error needs it."""
-
-    def __init__(self, component: Any) -> None:
-        self._component = component
-
-    def __str__(self) -> str:
-        return str(self._component.name)
-
-
-def _deterministic_form(component: Any, expression: Any, walker: Walker) -> Form:
-    form = walker.form(expression, _LazyName(component))
-    if not is_plain(form) and (random := random_params([form], walker.algebra)):
-        raise ChanceError(
-            f"{component.name} uses {random[0]}, which is random and has no value. Put the row "
-            "in a ChanceConstraint, or wrap the term in expectation(...)."
-        )
-    return form
-
-
-def _walk_row(row: Any, walker: Walker) -> _WalkedRow:
-    lower, body, upper = row.to_bounded_expression()
-    form = _deterministic_form(row, body, walker)
-    constant = form.get(CONSTANT, 0.0)
-    if constant:
-        form = form.copy()
-        del form[CONSTANT]
-    lower = -math.inf if lower is None else _side(row, lower, walker) - constant
-    upper = math.inf if upper is None else _side(row, upper, walker) - constant
-    return _WalkedRow(row, form, lower, upper)
-
-
-def _side(component: Any, side: Any, walker: Walker) -> float:
-    if has_operands(side):  # Pyomo would evaluate what is shared in it again and again
-        with suppress(ChanceError):  # it may know a function that we do not
-            if not side.is_potentially_variable() and is_constant(
-                form := walker.unchecked_form(side)
-            ):
-                side = form.get(CONSTANT, 0.0)
-    try:
-        value = float(pyo.value(side) if callable(side) else side)
-    except ChanceError as error:
-        raise ChanceError(f"{component.name}: {error}") from None
-    if math.isnan(value):
-        raise ChanceError(f"{component.name} has a bound that is not a number.")
-    return value
-
-
 def _assemble(
     walker: Walker,
     walked: list[WalkedChance],
-    rows: list[_WalkedRow],
+    rows: list[WalkedRow],
     objective: Any,
     cost: Form,
     chance_width: int,
@@ -259,7 +202,7 @@ def _sign(objective: Any) -> float:
     return -1.0 if objective is not None and objective.sense == pyo.maximize else 1.0
 
 
-def _sides(rows: list[_WalkedRow]) -> tuple[Any, Any]:
+def _sides(rows: list[WalkedRow]) -> tuple[Any, Any]:
     return np.array([row.lower for row in rows]), np.array([row.upper for row in rows])
 
 
