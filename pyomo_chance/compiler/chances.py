@@ -34,7 +34,7 @@ class WalkedChance:
         declaration = constraint._declaration
 
         def form(row: Row) -> Form:
-            return walker.difference(row.smaller, row.larger, f"row {row.relation} of {name}")
+            return walker.difference(row.larger, row.smaller, f"row {row.relation} of {name}", -1.0)
 
         relations = [row.relation for row in max(declaration.rows, key=len)]
         forms = []

@@ -62,14 +62,15 @@ class Walker(Leaves):
             )
         return form
 
-    def difference(self, a: Any, b: Any, where: object) -> Form:
-        """The form of a - b, which is the caller's own."""
+    def difference(self, a: Any, b: Any, where: object, sign: float = 1.0) -> Form:
+        """The form of a - b, or with a sign of -1 that of b - a. It is the caller's own."""
         self._count_work()
         form: Form = {}
-        is_small = self._add_small((a,), 1.0, form, 3) and self._add_small((b,), -1.0, form, 3)
+        is_small = self._add_small((a,), sign, form, 3) and self._add_small((b,), -sign, form, 3)
         if is_small and is_finite(form):
             return without_zeros(form)
-        return difference(self.form(a, where), self.form(b, where))
+        first, second = self.form(a, where), self.form(b, where)
+        return difference(first, second) if sign > 0 else difference(second, first)
 
     def unchecked_form(self, expression: Any) -> Form:
         if (known := self._known(expression)) is not None:

@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
-from pyomo.core.base.constraint import ScalarConstraint
+from pyomo.core.base.constraint import Constraint, ConstraintData, ScalarConstraint
+from pyomo.core.base.global_set import UnindexedComponent_index
+from pyomo.core.base.indexed_component import ActiveIndexedComponent
 from pyomo.core.expr.numeric_expr import LinearExpression
 
 from pyomo_chance.errors import ChanceError
@@ -13,12 +15,17 @@ from pyomo_chance.modeling.graph import in_order
 class Guard(ScalarConstraint):
     """A Constraint, since every solver reads those, that raises when it is read."""
 
+    _rule = None
+
     def __init__(self) -> None:
-        super().__init__()
-        self._data[None] = self
+        # Past Constraint's own, whose search for a rule adds up over thousands of members.
+        ConstraintData.__init__(self, component=self)
+        ActiveIndexedComponent.__init__(self, ctype=Constraint)
+        self._index = UnindexedComponent_index
+        self._data[None], self._constructed = self, True
 
     def construct(self, data: Any = None) -> None:
-        self._constructed = True
+        pass
 
     def _refuse(self, *args: Any, **keywords: Any) -> NoReturn:
         raise ChanceError(self.refusal)

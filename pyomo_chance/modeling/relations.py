@@ -32,6 +32,10 @@ ALWAYS = Row(0.0, 1.0, 0)
 
 
 def rows_of(given: Any, name: str) -> list[Row]:
+    if given.__class__ is InequalityExpression and not given.strict:  # nearly all are
+        smaller, larger = given.args
+        is_open = _is_open(smaller, -math.inf) or _is_open(larger, math.inf)
+        return [] if is_open else [Row(smaller, larger, 0)]
     is_joint = isinstance(given, Iterable) and not (
         _is_range(given) or isinstance(given, str | Mapping) or hasattr(given, "ctype")
     )
