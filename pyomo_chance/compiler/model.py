@@ -179,7 +179,12 @@ def _assemble(
         expressions = tuple(walker.algebra.node(row.form) for row in curved)
         program = replace(program, nonlinear=(ExpressionRows(expressions, *_sides(curved)),))
     places, owners = places_and_owners(walked)
-    scaled = scaled_model(program, all_rows(walked, walker), places, owners, keep_proportions)
+    random_rows = all_rows(walked, walker)
+    # A small model is read whatever the limit, so that its mistakes are named.
+    clock = walker.clock if len(random_rows.terms.row) + program.matrix.nnz > 10_000 else Clock()
+    clock.check()
+    scaled = scaled_model(program, random_rows, places, owners, keep_proportions)
+    clock.check()
     parts = walker.clock.checking(zip(walked, split_rows(scaled.rows, walked)))
     chances = [chance.compiled(rows, walker.algebra) for chance, rows in parts]
     starts = np.searchsorted(owners, np.arange(len(walked) + 1)).tolist()
