@@ -7,6 +7,7 @@ from pyomo_chance.backends.parallel import Workers
 from pyomo_chance.methods.adm import ADM
 from pyomo_chance.methods.automatic.exact import search_goes_first, solve_exactly
 from pyomo_chance.methods.sca import SCA
+from pyomo_chance.problem.problem import Problem
 from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.steps.cvar import cvar_solution
 from pyomo_chance.steps.polish import polish
@@ -20,6 +21,13 @@ _MOST_ADM_ROWS = 300_000
 # Of a time limit. Where heuristics need more, no proof is in reach anyway.
 _SHARE_BEFORE_PROOF = 0.6
 _KICKS, _SWAP_SOLVES = 30, 6000
+# A proof for more draws than this could take hours, and would hold for the sample only.
+MOST_PROVEN_DRAWS = 500
+
+
+def has_many_draws(problem: Problem) -> bool:
+    many = any(c.is_sample and c.rows.count > MOST_PROVEN_DRAWS for c in problem.chances)
+    return many and problem.base.convex_hessian
 
 
 def solve_by_heuristics(run: Run, proves: bool) -> Stop:

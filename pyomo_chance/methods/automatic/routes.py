@@ -8,11 +8,16 @@ from typing import Any
 from pyomo_chance.methods.automatic import closed_forms
 from pyomo_chance.methods.automatic.exact import search_goes_first, solve_exactly
 from pyomo_chance.methods.automatic.joint import JointSolve
-from pyomo_chance.methods.automatic.linear_rows import solve_by_heuristics
+from pyomo_chance.methods.automatic.linear_rows import (
+    MOST_PROVEN_DRAWS,
+    has_many_draws,
+    solve_by_heuristics,
+)
 from pyomo_chance.methods.automatic.mixing import solve_by_mixing
 from pyomo_chance.methods.automatic.nonlinear_integers import solve_nonlinear_with_integers
 from pyomo_chance.methods.automatic.rest import Rest
 from pyomo_chance.methods.automatic.two_sided import solve_two_sided, two_sided
+from pyomo_chance.methods.automatic.wide import MANY_CHANCES, MANY_ROWS, is_wide, solve_wide
 from pyomo_chance.methods.efficient_points import EFFICIENT_POINTS
 from pyomo_chance.methods.efficient_points.laws import standardized
 from pyomo_chance.methods.mixture import MIXTURE
@@ -30,9 +35,7 @@ _SAMPLES = 10_000
 _NAMES_SHOWN = 4
 # With fewer scenarios, the proof is quicker than any heuristic.
 _FEW_SCENARIOS = 60
-# A proof for more draws than this could take hours, and would hold for the sample only.
-_MOST_PROVEN_DRAWS = 500
-# Likewise for the mixing form, whose size goes by the draws that may fail.
+# The mixing form grows with the draws that may fail, and its proof would hold for the sample only.
 _LONGEST_SAMPLED_TAIL = 200
 
 Covers = Callable[[Problem], Sequence[Chance] | None]
@@ -109,11 +112,6 @@ def _has_random_sides(problem: Problem) -> bool:
 def _is_locally_solved(problem: Problem) -> bool:
     is_nonlinear = problem.base.is_nonlinear or _has_curved_rows(problem)
     return is_nonlinear and not problem.base.has_integers
-
-
-def _has_many_draws(problem: Problem) -> bool:
-    many = any(c.is_sample and c.rows.count > _MOST_PROVEN_DRAWS for c in problem.chances)
-    return many and problem.base.convex_hessian
 
 
 def _needs_no_start(problem: Problem) -> bool:
@@ -215,10 +213,18 @@ ROUTES = (
         _by(solve_nonlinear_with_integers),
     ),
     Route(
-        f"linear rows over more than {_MOST_PROVEN_DRAWS} draws",
+        f"at least {MANY_CHANCES} constraints or {MANY_ROWS} linear rows over scenarios, each with "
+        "few random coefficients",
+        "a descent, and a search over boxes",
+        "In a narrow box of those variables, a quantile is nearly exact.",
+        _if(is_wide),
+        _by(solve_wide),
+    ),
+    Route(
+        f"linear rows over more than {MOST_PROVEN_DRAWS} draws",
         "heuristics alone",
         "A proof would hold for the sample only.",
-        _if(_has_many_draws),
+        _if(has_many_draws),
         _by(partial(solve_by_heuristics, proves=False)),
     ),
     Route(

@@ -5,6 +5,8 @@ rest, and takes over where a trial shows it to be ahead.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -117,21 +119,25 @@ def _wait_for_kernel(run: Run) -> Stop | None:
 
 
 def _mip_is_ahead(run: Run, seconds: float) -> bool:
-    """Whether a short MIP proves more than the search has.
-
-    What it finds depends on the clock, so on one thread, where a run is to repeat itself, a MIP
-    that is behind leaves no point unless there was none.
-    """
     if sum(chance.affine.nonzeros for chance in run.problem.chances) > _NONZEROS_A_SECOND * seconds:
         return False
+    return is_ahead(run, partial(solve_mip, hurry=True), seconds, "mip")
+
+
+def is_ahead(run: Run, solve: Callable[[Run], Stop], seconds: float, step: str) -> bool:
+    """Whether a short trial of another method proves more than the run has.
+
+    What it finds depends on the clock, so on one thread, where a run is to repeat itself, a method
+    that is behind leaves no point unless there was none.
+    """
     trial, stop = run.on(run.problem), None
     trial.offer(run.x)
     with run.for_at_most(seconds):
         trial.backends = run.backends
-        stop = solve_mip(trial, hurry=True)
-    is_ahead = stop is Stop.INFEASIBLE or trial.bound > run.bound
-    if is_ahead or run.x is None or run.threads > 1:
+        stop = solve(trial)
+    leads = stop in (Stop.INFEASIBLE, Stop.UNBOUNDED) or trial.bound > run.bound
+    if leads or run.x is None or run.threads > 1:
         run.offer(trial.x)
         run.raise_bound(trial.bound)
-        run.log("mip")
-    return is_ahead
+        run.log(step)
+    return leads

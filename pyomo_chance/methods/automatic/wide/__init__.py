@@ -1,0 +1,92 @@
+"""Many affine rows over scenarios: a descent for points, and a search over boxes for the bound."""
+
+import math
+
+from pyomo_chance.backends.base import Status
+from pyomo_chance.clock import Clock
+from pyomo_chance.methods.automatic.exact import is_ahead, search_goes_first, solve_exactly
+from pyomo_chance.methods.automatic.exact.table import fits_table
+from pyomo_chance.methods.automatic.linear_rows import has_many_draws, solve_by_heuristics
+from pyomo_chance.methods.automatic.wide.descent import Descent
+from pyomo_chance.methods.automatic.wide.table import RowTable, random_width
+from pyomo_chance.methods.automatic.wide.tree import Tree
+from pyomo_chance.problem.problem import Problem
+from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.relaxation import solve_without_chances
+from pyomo_chance.steps.swap import Unbounded
+
+# From so many constraints, or rows in all, branching on single scenarios falls behind.
+MANY_CHANCES, MANY_ROWS = 4, 12
+# With more random coefficients in a row, a box says little. Only the descent is then of use,
+# which is ahead of ADM from so many rows.
+_WIDEST_ROW, _ROWS_FOR_DESCENT = 16, 100
+# The compiled search keeps a few joint constraints if this share of the variables is random.
+_MOSTLY_RANDOM = 0.25
+# The search looks at its pace after so many nodes, and again whenever they have doubled.
+_FIRST_NODES = 32
+# It has stalled if that leaves this share of the gap. Then integers go to a MIP solver.
+_STALLED = 0.7
+# The exact method's trial gets this share of the time since the last look, and these seconds more.
+_TRIAL_SHARE, _TRIAL_SETUP = 0.3, 0.5
+# Beyond the compiled search, a big-M model is worth a trial up to so many scenarios in all.
+_FEW_BINARIES = 500
+# In a sample, rounds at the root serve only the point, which gains little from later ones.
+_SAMPLED_ROUNDS = 3
+
+
+def is_wide(problem: Problem) -> bool:
+    """For affine rows over scenarios."""
+    base, chances = problem.base, problem.chances
+    rows, is_one_of_few = sum(c.rows.height for c in chances), len(chances) < MANY_CHANCES
+    if base.is_nonlinear or not base.convex_hessian or (is_one_of_few and rows < MANY_ROWS):
+        return False
+    width = max(map(random_width, chances))
+    if is_one_of_few and width >= _MOSTLY_RANDOM * base.width and search_goes_first(problem):
+        return False
+    return width <= _WIDEST_ROW or (rows >= _ROWS_FOR_DESCENT and width < math.inf)
+
+
+def solve_wide(run: Run) -> Stop:
+    """What it leaves open, as where the variables have no bounds, goes to the general methods."""
+    relaxed = solve_without_chances(run)
+    if relaxed.status is Status.INFEASIBLE:
+        return Stop.INFEASIBLE
+    if run.is_closed:
+        return Stop.FINISHED
+    base, proves = run.problem.base, not has_many_draws(run.problem)
+    if (table := RowTable.of(run.problem, run.clock)) is None:
+        run.note("The rows are too many for one table, so they go to the general methods.")
+        return solve_by_heuristics(run, proves)
+    try:
+        descent = Descent(run, table)
+        x = table.lifted(base.inner_point if relaxed.x is None else relaxed.x)
+        (descent.descend_with_integers if base.has_integers else descent.descend)(x)
+        tree = Tree(run, table, descent)
+        tree.solve_root(None if proves else _SAMPLED_ROUNDS)
+        if not proves and run.x is not None:
+            return Stop.FINISHED
+        _branch(run, tree)
+    except Unbounded:
+        return Stop.UNBOUNDED
+    if run.is_closed:
+        return Stop.FINISHED
+    if tree.is_empty:
+        return Stop.INFEASIBLE
+    return solve_by_heuristics(run, proves) if run.x is None else solve_exactly(run)
+
+
+def _branch(run: Run, tree: Tree) -> None:
+    """Until it has no more to prove, or the exact method turns out to be ahead."""
+    nodes, count = _FIRST_NODES, sum(chance.rows.count for chance in run.problem.chances)
+    has_rival = count <= _FEW_BINARIES or fits_table(run.problem)
+    while tree.is_open:
+        gap, stage = run.gap, Clock()
+        while tree.is_open and tree.nodes < nodes:
+            tree.branch()
+        run.log("branch", nodes=tree.nodes)
+        nodes *= 2
+        trial = _TRIAL_SHARE * stage.elapsed + _TRIAL_SETUP
+        if tree.is_open and has_rival and is_ahead(run, solve_exactly, trial, "exact"):
+            return
+        if tree.is_open and run.problem.base.has_integers and not run.gap < _STALLED * gap:
+            tree.solve_with_integers()
