@@ -18,7 +18,8 @@ from pyomo_chance.steps.joint.measure import Measure
 from pyomo_chance.steps.joint.relaxation import Relaxation
 from pyomo_chance.steps.joint.rows import NormalRows
 from pyomo_chance.steps.joint.sharing import sharings
-from pyomo_chance.steps.joint.step import Model, solve_continuous
+from pyomo_chance.steps.joint.step import Model
+from pyomo_chance.steps.joint.subproblem import solve_continuous
 from pyomo_chance.steps.relaxation import tangent_bound
 from pyomo_chance.steps.start import starting_point
 

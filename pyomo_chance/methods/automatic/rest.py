@@ -10,12 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, widened
+from pyomo_chance.backends.base import Status
 from pyomo_chance.clock import Stopped
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.curved import CurvedRows, PairRows
 from pyomo_chance.problem.rows.scenario import StackedRows
 from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.joint.subproblem import solve_continuous
 from pyomo_chance.steps.restriction import choice_at
 
 # Of each constraint's rows in the scenarios that hold, a fixed choice keeps the tightest.
@@ -45,6 +47,11 @@ class Rest:
         """A search gets a share of the time that is left, which grows whenever it runs out."""
         run, problem, width = self._run, self._problem, program.width
         run.clock.check()
+        if self.is_plain and not program.is_nonlinear and program.convex_hessian:
+            solution = solve_continuous(run, program, np.zeros(0), proves=True)
+            is_verdict = solution.status in (Status.INFEASIBLE, Status.UNBOUNDED)
+            stop = Stop(solution.status.value) if is_verdict else Stop.FINISHED
+            return Answer(stop, solution.x, solution.bound)
         names = problem.variable_names + ("a deviation",) * (width - problem.base.width)
         problem = replace(
             problem,

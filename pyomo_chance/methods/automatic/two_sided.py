@@ -21,6 +21,7 @@ from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.steps.joint.rows import NormalRows, with_nonpositive
 
 _LOPSIDED = 16.0  # the last split, at which one side has 1e-7 of the risk
+_FIRST_SPLITS = (-_LOPSIDED, -2.5, 0.0, 2.5, _LOPSIDED)
 _FAN = np.array([-1 / 4, -1 / 24, 0.0, 1 / 24, 1 / 4])  # of the way to the next split
 _MOST_ROUNDS = 12
 _CLOSE = 1e-6  # to a level, as a share of the risk
@@ -51,8 +52,8 @@ class _Edges:
 
     def __init__(self, rows: NormalRows) -> None:
         self._rows, self._risks = rows, np.array([law.risk for law in rows.laws])
-        self._owner = np.repeat(np.arange(len(self._risks)), 3)
-        self._splits = np.tile([-_LOPSIDED, 0.0, _LOPSIDED], len(self._risks))
+        self._owner = np.repeat(np.arange(len(self._risks)), len(_FIRST_SPLITS))
+        self._splits = np.tile(_FIRST_SPLITS, len(self._risks))
 
     def _points(self) -> Floats:
         from scipy.special import expit, ndtri

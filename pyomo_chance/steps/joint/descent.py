@@ -10,7 +10,8 @@ from pyomo_chance.problem.program import Program
 from pyomo_chance.run.state import Run
 from pyomo_chance.steps.joint.measure import Measure
 from pyomo_chance.steps.joint.rows import NormalRows
-from pyomo_chance.steps.joint.step import Model, solve_continuous
+from pyomo_chance.steps.joint.step import Model
+from pyomo_chance.steps.joint.subproblem import solve_continuous
 
 _MOST_STEPS = 60  # at one grade
 _MOST_IDLE_STEPS = 4  # which gain less than the tolerance or the integration error

@@ -10,7 +10,7 @@ from pyomo_chance.problem.program import Program
 from pyomo_chance.run.state import Run
 from pyomo_chance.steps.joint.measure import Measure
 from pyomo_chance.steps.joint.rows import NormalRows, Part, with_nonpositive
-from pyomo_chance.steps.joint.step import solve_continuous
+from pyomo_chance.steps.joint.subproblem import solve_continuous
 
 _MOST_GIVEN_UP = 3
 _ADJUSTMENTS = 3

@@ -11,8 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, scaled_rows, sums_by, widened
-from pyomo_chance.backends.base import Solution, Status
-from pyomo_chance.backends.registry import is_installed
 from pyomo_chance.problem.probability.separation import density
 from pyomo_chance.problem.program import Program
 from pyomo_chance.run.state import Run
@@ -22,24 +20,6 @@ from pyomo_chance.steps.joint.rows import NormalRows, with_nonpositive
 # Where a tail has tangents, from its present level.
 _OFFSETS = np.array([-2.0, -1.5, -1.0, -0.7, -0.35, 0.0, 0.35, 0.7, 1.2])
 _LEAST_TAIL = 1e-7  # of the risk, for a tangent
-
-
-def solve_continuous(run: Run, program: Program, point: Floats, proves: bool = False) -> Solution:
-    """Locally, from the point, if the program is not known to be convex."""
-    is_local = program.is_nonlinear or not program.convex_hessian
-    if program.cones and not (is_local or proves):
-        # Whole, since each program is solved once, and tangents would take many cold QP solves.
-        choice = next((c for c in run.backends.config["SOCP"] if is_installed(c.name)), None)
-        if choice is not None:
-            solution = run.backends.make(choice, program).claim()
-            run.clock.check()
-            if solution.status is not Status.UNBOUNDED:  # a verdict has to be checked
-                return solution
-    backend = run.backends.open(program, "NLP" if is_local else None)
-    start = np.pad(point, (0, program.width - len(point))) if is_local else None
-    solution = backend.solve(start, proves=proves)
-    run.clock.check()
-    return solution
 
 
 @dataclass(frozen=True)
