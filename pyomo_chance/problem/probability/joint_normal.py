@@ -95,10 +95,11 @@ class Polytope:
         np.add.at(pulls, self._block, gradient[:, None] * self.normals)
         return (pulls.sum(axis=0) - pulls[self._block]) / max(holding.prod(), 1e-300)
 
-    def edges(self) -> Floats:
+    def edges(self, linked_only: bool = False) -> Floats:
         """Roughly the mixed derivatives in two limits, as a step needs them: on each face, the
         density of draws for which the nearest other face is at its limit."""
         near = np.flatnonzero(self.tails > 1e-6 * self.tails.max(initial=0.0))
+        near = np.intersect1d(near, self._linked) if linked_only else near
         near = near[np.argsort(self.limits[near], kind="stable")[:MOST_LINKED]]
         normals, limits, width = self.normals[near], self.limits[near], 0.25
         count = int(np.clip(2e7 // max(len(near), 1) ** 2, 128, 2048))
@@ -106,13 +107,14 @@ class Polytope:
         excess, correlation = normals @ draws - limits[:, None], normals @ normals.T
         edges = np.zeros((len(self.limits),) * 2)
         for j, rho in enumerate(correlation):
+            self._check()
             stds = np.sqrt(np.maximum(1 - rho * rho, FLAT))
             given = (excess - np.outer(rho, excess[j])) / stds[:, None]
             given[j] = -40.0
             kernel = density(given.max(axis=0) / width) / (width * count)
             nearest = sums_by(given.argmax(axis=0), kernel, len(near))
             edges[near[j], near] = density(limits[j]) * nearest / stds
-        return (edges + edges.T) / 2
+        return (edges + edges.T) / 2 * (not linked_only or self._block[:, None] == self._block)
 
     def _by_block(self, grade: int) -> tuple[Floats, Floats]:
         """The probability that each block holds, and its standard error, at its first face."""

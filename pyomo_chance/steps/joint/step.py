@@ -42,14 +42,13 @@ class _Faces:
         assert polytope is not None
         turns = bool(rows.varies[part.entries].any())
         slopes, limits = polytope.slopes(grade, turns), polytope.limits
-        correlation, edges = polytope.normals @ polytope.normals.T, polytope.edges()
+        # Independent faces bend the constraint only along its gradient, which steers nothing.
+        correlation, edges = polytope.normals @ polytope.normals.T, polytope.edges(linked_only=True)
+        edges *= edges > 1e-3 * np.sqrt(np.outer(slopes.gradient, slopes.gradient))
         own = limits * slopes.gradient - ((1 - correlation) * edges).sum(axis=1)
         hessian = np.diag(np.maximum(own, 0.1 * slopes.gradient) + edges.sum(axis=1)) - edges
-        ahead = np.where(
-            np.argsort(np.argsort(limits))[:, None] > np.argsort(np.argsort(limits)),
-            correlation,
-            0.0,
-        )
+        rank = np.argsort(np.argsort(limits))
+        ahead = np.where(rank[:, None] > rank, correlation, 0.0)
         hidden = np.flatnonzero(ahead.max(axis=1, initial=0.0) > 0.9)
         leaders = ahead[hidden].argmax(axis=1) if len(hidden) else hidden
         angles = np.arccos(np.minimum(correlation[hidden, leaders], 1.0))
