@@ -60,12 +60,20 @@ class Descent:
     def stages(self) -> Iterator[None]:
         """Yields whenever it has settled at a grade, and then goes on at a finer one."""
         while True:
+            before = self._run.started.elapsed
             self._settle()
             self._run.log("descent", grade=self.grade)
             yield
             excess, errors = self.measure.excess(self.grade)
             is_hopeless = np.any(excess > 3 * errors + _NEARLY_MET)
-            if is_hopeless or not errors.any() or self.grade >= self.measure.grade_within():
+            # The check of a point cannot be stopped, and a finer one takes four times as long.
+            is_late = self._run.clock.remaining < 2 * (self._run.started.elapsed - before)
+            if (
+                is_hopeless
+                or is_late
+                or not errors.any()
+                or self.grade >= self.measure.grade_within()
+            ):
                 return
             self.grade, self._radius = self.grade + 1, max(self._radius, 0.1)
 

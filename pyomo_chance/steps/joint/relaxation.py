@@ -6,7 +6,8 @@ below its tangents. Those are raised by the errors of their values and gradients
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from pyomo_chance.problem.probability.joint_normal import (
     tangent_allowance,
     twins,
 )
-from pyomo_chance.steps.joint.measure import Measure, PartAt
-from pyomo_chance.steps.joint.rows import NormalRows, Part, with_nonpositive
+from pyomo_chance.steps.joint.measure import Measure
+from pyomo_chance.steps.joint.rows import NormalRows, Part, constants, with_nonpositive
 
 
 @dataclass(frozen=True)
@@ -42,15 +43,13 @@ class Relaxation:
         by_law: dict[int, list[int]] = {}
         for number, part in enumerate(rows.parts):
             by_law.setdefault(part.law, []).append(number)
-        self._linear: list[tuple[Ints, Floats, float]] = []  # each at least its number
-        self._add_rows(measure, by_law)
-        for numbers in by_law.values():
-            risks = [
-                (self._faces[k].risk, rows.parts[k].weight) for k in numbers if k in self._faces
-            ]
-            if risks and len(numbers) > 1:
-                columns, weights = map(np.array, zip(*risks))
-                self._linear.append((columns, -weights, -(1 + 1e-7)))
+        self._linear: list[tuple[Ints, Floats, float]] = []  # rows that wait for `_flush`
+        self._add_parts(measure)
+        for numbers in (numbers for numbers in by_law.values() if len(numbers) > 1):
+            self._add_quantiles([rows.parts[k] for k in numbers])
+            bounded = [k for k in numbers if k in self._faces]
+            weights = [-rows.parts[k].weight for k in bounded]
+            self._at_least([self._faces[k].risk for k in bounded], weights, -(1 + 1e-7))
         self._flush()
 
     @property
@@ -64,113 +63,96 @@ class Relaxation:
         is_convex = (part.weight == 1 or part.least_level >= 0 for part in rows.parts)
         return all(is_convex) and not rows.varies.any()
 
-    def _add_rows(self, measure: Measure, by_law: dict[int, list[int]]) -> None:
+    def _add_parts(self, measure: Measure) -> None:
+        """Each row at its least level, and columns for the faces that do not turn."""
         rows, width = self._rows, self.program.width
-        entries, levels, linked, columns, upper = [], [], [], [], []
-        lower: list[float] = []
-        for numbers in by_law.values():
-            parts = [measure.parts[k] for k in numbers]
-            if len(parts) > 1:
-                fixed = np.flatnonzero(~np.any([rows.varies[at.part.entries] for at in parts], 0))
-                self._add_quantiles(parts, fixed, measure.point)
+        floors, levels = np.full(len(rows.varies), np.nan), np.full(len(rows.varies), -1)
+        bounds: list[tuple[float, float]] = []
         for number, at in enumerate(measure.parts):
             part, low, varies = at.part, at.part.least_level, rows.varies[at.part.entries]
-            if low == -math.inf:
+            if low == -math.inf:  # it may be given up
                 continue
-            is_valid = ~varies | (low >= 0)
-            entries += part.entries[is_valid].tolist()
-            levels += [low] * np.count_nonzero(is_valid)
+            floors[part.entries[~varies | (low >= 0)]] = low
             norms = np.linalg.norm(at.spread, axis=1)
-            if len(fixed := np.flatnonzero(~varies & (norms > 0))):
-                first, of_row = twins(at.spread[fixed] / norms[fixed, None])
-                own = width + len(lower) + np.arange(len(first) + 2)
-                highest = low if part.weight == 1 else part.far_level
-                normals = (at.spread[fixed] / norms[fixed, None])[first]
-                faces = _Faces(fixed, of_row, normals, own[:-2], own[-2], own[-1], highest)
-                self._faces[number] = faces
-                # Levels are cut off at the far one, which the score has to allow for.
-                lower += [low] * len(first) + [self._least_score(part), 0.0]
-                upper += [part.far_level] * len(first) + [highest, np.inf]
-                linked += part.entries[fixed].tolist()
-                columns += faces.levels[of_row].tolist()
-                if part.weight < 1:
-                    for level in faces.levels:
-                        self._linear.append(
-                            (np.array([level, faces.score]), np.array([1, -1.0]), 0)
-                        )
-                    self._bound_risk(part, faces, np.linspace(max(low, 0), max(low, 0) + 3, 13))
-        program = self.program.with_columns(len(lower), np.array(lower), np.array(upper))
-        program = with_nonpositive(
-            program, rows.at_levels(np.array(entries, np.intp), np.array(levels))
-        )
-        chosen = np.array(linked, dtype=np.intp)
-        stds = rows.stds[chosen] @ np.append(measure.point, 1.0)
-        changes = from_entries(np.arange(len(chosen)), columns, stds, (len(chosen), program.width))
-        self.program = with_nonpositive(program, rows.means[chosen], changes)
+            if not len(fixed := np.flatnonzero(~varies & (norms > 0))):
+                continue
+            normals = at.spread[fixed] / norms[fixed, None]
+            first, of_row = twins(normals)
+            own = width + len(bounds) + np.arange(len(first) + 2)
+            highest = low if part.weight == 1 else part.far_level
+            faces = _Faces(fixed, of_row, normals[first], own[:-2], own[-2], own[-1], highest)
+            self._faces[number], levels[part.entries[fixed]] = faces, faces.levels[of_row]
+            bounds += [(low, part.far_level)] * len(first)
+            bounds += [(self._least_score(part), highest), (0.0, np.inf)]
+            if part.weight < 1:
+                for level in faces.levels:
+                    self._at_least([level, faces.score], [1.0, -1.0], 0.0)
+                self._bound_risk(part, faces, max(low, 0) + np.linspace(0, 3, 13))
+        program = self.program.with_columns(len(bounds), *np.reshape(bounds, (-1, 2)).T)
+        held, linked = np.flatnonzero(~np.isnan(floors)), np.flatnonzero(levels >= 0)
+        program = with_nonpositive(program, rows.at_levels(held, floors[held]))
+        cells = np.arange(len(linked)), levels[linked], constants(rows.stds[linked])
+        changes = from_entries(*cells, (len(linked), program.width))
+        self.program = with_nonpositive(program, rows.means[linked], changes)
 
     @staticmethod
     def _least_score(part: Part) -> float:
+        """It allows for the levels being cut off at the far one."""
         return -STANDARD.inv_cdf(min(part.risk * (1 / part.weight + 1e-8), 1 - 1e-16))
 
-    def _add_quantiles(self, parts: list[PartAt], fixed: Ints, point: Floats) -> None:
-        """Each of these rows on its own under the mixture, which covers the rare components too."""
-        rows, one = self._rows, np.append(point, 1.0)
-        entries = np.array([at.part.entries[fixed] for at in parts])
-        means, stds = ((maps @ one)[entries].T for maps in (rows.means, rows.stds))
-        weights, risk = np.array([at.part.weight for at in parts]), parts[0].part.risk
+    def _add_quantiles(self, parts: list[Part]) -> None:
+        """Each fixed row on its own under the mixture, which covers the rare components too."""
+        rows, entries = self._rows, np.array([part.entries for part in parts])
+        entries = entries[:, ~rows.varies[entries].any(axis=0)]
+        means, stds = (constants(maps)[entries].T for maps in (rows.means, rows.stds))
+        weights = np.array([part.weight for part in parts])
         for entry, own, std in zip(entries[0], means, stds):
             if std.all():
-                row, shift = rows.means[[entry]], own[0] - mixture_quantile(weights, own, std, risk)
-                is_constant = row.indices == len(point)
-                side = row.data[is_constant].sum() - shift
-                self._linear.append((row.indices[~is_constant], -row.data[~is_constant], side))
+                row = rows.means[[entry]][:, :-1]
+                self._at_least(
+                    row.indices, -row.data, mixture_quantile(weights, own, std, parts[0].risk)
+                )
 
     def _bound_risk(self, part: Part, faces: _Faces, scores: Floats) -> None:
         """The part's risk, in units of the constraint's, lies above these lines in its score."""
+        columns = [faces.risk, faces.score]
         for slope, offset in lines_above_phi(self._least_score(part), faces.highest, scores):
-            entries = np.array([1.0, slope / part.risk])
-            self._linear.append(
-                (np.array([faces.risk, faces.score]), entries, (1 - offset) / part.risk)
-            )
+            self._at_least(columns, [1.0, slope / part.risk], (1 - offset) / part.risk)
 
     def cut(self, measure: Measure, grade: int) -> None:
         """Adds the tangents at a point, which may be feasible or not."""
         for number, faces in self._faces.items():
-            at = measure.parts[number]
-            part, spread = at.part, at.spread[faces.rows]
-            levels = np.full(len(faces.levels), 40.0)
-            np.minimum.at(
-                levels, faces.of_row, -at.means[faces.rows] / np.linalg.norm(spread, axis=1)
-            )
+            at, levels = measure.parts[number], np.full(len(faces.levels), 40.0)
+            stds = np.linalg.norm(at.spread[faces.rows], axis=1)
+            np.minimum.at(levels, faces.of_row, -at.means[faces.rows] / stds)
             kept = np.sort(np.argsort(levels)[:MOST_LINKED])
             is_same = np.array_equal(at.live, faces.rows) and len(kept) == len(levels)
             polytope = (is_same and at.polytope) or Polytope(faces.normals[kept], levels[kept])
-            value, error = polytope.probability(grade)
-            if not 1e-9 < value - error <= value + error < 1 - 1e-12:
-                continue
-            slopes, levels, low = polytope.slopes(grade), polytope.limits, self._least_score(part)
-            tilt, allowance = tangent_allowance(
-                slopes.errors, levels - low, part.far_level - levels
-            )
-            gradient = slopes.gradient + tilt
-            # gradient @ (change of levels) >= density(score) * (new score - score), where the true
-            # score is unsure. The least of those right sides lies above its secant.
-            scores = [STANDARD.inv_cdf(p) for p in (value - error, value, value + error)]
-            ends = [
-                min(STANDARD.pdf(s) * (end - s) for s in scores) for end in (low, faces.highest)
-            ]
-            rate = (ends[1] - ends[0]) / (faces.highest - low) if part.weight < 1 else 0.0
-            side = gradient @ levels - allowance + ends[0] - rate * low
-            is_faint = gradient < 1e-8 * gradient.max()
-            side -= part.far_level * gradient[is_faint].sum()
-            columns = np.append(faces.levels[kept], faces.score)
-            unit = STANDARD.pdf(scores[1])
-            self._linear.append(
-                (columns, np.append(gradient * ~is_faint, -rate) / unit, side / unit)
-            )
-            if part.weight < 1:
-                self._bound_risk(part, faces, scores[1] + np.array([-0.05, -0.01, 0, 0.01, 0.05]))
+            self._add_tangent(at.part, replace(faces, levels=faces.levels[kept]), polytope, grade)
         self._flush()
+
+    def _add_tangent(self, part: Part, faces: _Faces, polytope: Polytope, grade: int) -> None:
+        """gradient @ (change of the levels) >= density(score) * (change of the score)."""
+        value, error = polytope.probability(grade)
+        if not 1e-9 < value - error <= value + error < 1 - 1e-12:
+            return
+        slopes, levels, far = polytope.slopes(grade), polytope.limits, part.far_level
+        low, high = self._least_score(part), faces.highest
+        tilt, allowance = tangent_allowance(slopes.errors, levels - low, far - levels)
+        gradient = slopes.gradient + tilt
+        # The true score is unsure. The least of the right sides lies above its secant.
+        scores = [STANDARD.inv_cdf(p) for p in (value - error, value, value + error)]
+        ends = [min(STANDARD.pdf(s) * (end - s) for s in scores) for end in (low, high)]
+        rate = (ends[1] - ends[0]) / (high - low) if part.weight < 1 else 0.0
+        is_faint, unit = gradient < 1e-8 * gradient.max(), STANDARD.pdf(scores[1])
+        side = gradient @ levels - allowance + ends[0] - rate * low - far * gradient[is_faint].sum()
+        entries = np.append(gradient * ~is_faint, -rate)
+        self._at_least([*faces.levels, faces.score], entries / unit, side / unit)
+        if part.weight < 1:
+            self._bound_risk(part, faces, scores[1] + np.array([-0.05, -0.01, 0, 0.01, 0.05]))
+
+    def _at_least(self, columns: Any, entries: Any, side: float) -> None:
+        self._linear.append((np.array(columns, np.intp), np.array(entries, float), side))
 
     def _flush(self) -> None:
         if self._linear:

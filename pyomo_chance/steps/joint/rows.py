@@ -143,7 +143,7 @@ class NormalRows:
             matrix = stacked([heads[conic], self._lines[~is_lone]], width)
             matrix = matrix[np.argsort(np.append(conic, self._owner[~is_lone]), kind="stable")]
             starts = np.cumsum(lengths[conic] + 1) - lengths[conic] - 1
-            cone = Cone(matrix[:, :-1], matrix[:, [-1]].toarray().ravel(), starts)
+            cone = Cone(matrix[:, :-1], constants(matrix), starts)
             program = replace(program, cones=(*program.cones, cone))
         if not self._pieces:
             return program
@@ -195,7 +195,11 @@ def with_nonpositive(program: Program, rows: Matrix, more: Matrix | None = None)
     matrix = widened(rows[:, :-1], program.width)
     matrix = matrix if more is None else matrix + widened(more, program.width)
     matrix.eliminate_zeros()
-    return program.with_rows(matrix, -np.inf, -rows[:, [-1]].toarray().ravel())
+    return program.with_rows(matrix, -np.inf, -constants(rows))
+
+
+def constants(rows: Matrix) -> Floats:
+    return np.asarray(rows[:, [-1]].toarray().ravel())
 
 
 def _moved(matrix: Matrix, columns: Ints, width: int) -> Matrix:

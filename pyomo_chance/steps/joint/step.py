@@ -94,48 +94,50 @@ class Model:
 
     def program(self, base: Program, radius: float, excess: bool = False) -> Program:
         """Its last rows are the risks. With `excess`, it minimizes by how much they are passed."""
-        from scipy.special import ndtr
-
         first, count, laws = base.width, len(self._levels), len(self.excess)
-        levels, faces = self._levels, np.arange(count)
+        levels, tails = self._levels, first + count + np.arange(count)
         lowest = np.maximum(levels - radius, np.minimum(self._low, levels))
+        highest = np.minimum(levels + radius, self._far)
         program = base.with_cost(0.0) if excess else base
-        program = program.with_columns(
-            count, lowest - levels, np.minimum(self._far - levels, radius)
-        )
-        program = program.with_columns(count, 0.0, np.inf).with_columns(
-            laws * excess, -1e-3, np.inf, 1.0
-        )
+        program = program.with_columns(count, lowest - levels, highest - levels)
+        program = program.with_columns(count, 0.0, np.inf)
         program = self._with_rows_at_levels(program, first, lowest)
         program = self._with_close_faces(program, first)
+        program = self._with_tails(program, first, radius)
+        matrix, limits = self._risk_rows(tails, program.width + laws * excess)
+        if excess:
+            own = np.arange(laws)
+            matrix -= from_entries(own, program.width + own, 1.0, matrix.shape)
+            program = program.with_columns(laws, -1e-3, np.inf, 1.0)
+        return program.with_rows(matrix, -np.inf, limits)
 
-        # A tail is convex above zero only. Below, its one tangent is trusted within the radius.
-        at, tails = levels[:, None] + _OFFSETS, first + count + faces
+    def _with_tails(self, program: Program, first: int, radius: float) -> Program:
+        """A tail is convex above zero only. Below, its one tangent is trusted within the radius."""
+        from scipy.special import ndtr
+
+        levels, at = self._levels, self._levels[:, None] + _OFFSETS
         is_used = (np.minimum(at, levels[:, None]) >= 0) & (np.abs(_OFFSETS) <= 2 * radius)
         is_used = (is_used | (_OFFSETS == 0)) & (ndtr(-at) > _LEAST_TAIL * self._risk[:, None])
         face, at = np.nonzero(is_used)[0], at[is_used]
-        slopes, cuts = density(at) / self._risk[face], np.arange(len(face))
-        shape = (len(face), program.width)
-        matrix = from_entries(
-            cuts, [tails[face], first + face], [np.ones(len(face)), slopes], shape
-        )
+        slopes, count = density(at) / self._risk[face], len(face)
+        cells = [first + len(levels) + face, first + face], [np.ones(count), slopes]
+        matrix = from_entries(np.arange(count), *cells, (count, program.width))
         sides = ndtr(-at) / self._risk[face] + slopes * (at - levels[face])
-        program = program.with_rows(matrix, sides, np.inf)
+        return program.with_rows(matrix, sides, np.inf)
 
-        shares = (
-            self._shares * self._risk * is_used.any(axis=1) * (self._shares * self._risk > 1e-9)
-        )
-        present = sums_by(self._law, shares * ndtr(-levels) / self._risk, laws)
-        matrix = from_entries(self._law, tails, shares, (laws, program.width))
+    def _risk_rows(self, tails: Ints, width: int) -> tuple[Matrix, Floats]:
+        """The change of each risk may take what is left of its level."""
+        from scipy.special import ndtr
+
+        shares, present = self._shares * self._risk, ndtr(-self._levels) / self._risk
+        shares *= shares > 1e-9
+        limits = sums_by(self._law, shares * present * (present > _LEAST_TAIL), len(self.excess))
+        matrix = from_entries(self._law, tails, shares, (len(limits), width))
         for part in (part for part in self._parts if len(part.turning)):
             turning = part.turning * (np.abs(part.turning) > 1e-9 * np.abs(part.turning).max())
             matrix -= from_entries(part.at.part.law, np.arange(len(turning)), turning, matrix.shape)
-            present[part.at.part.law] -= turning @ self.measure.point
-        if excess:
-            matrix -= from_entries(
-                np.arange(laws), tails[-1:].sum() + 1 + np.arange(laws), 1.0, matrix.shape
-            )
-        return program.with_rows(matrix, -np.inf, present - self.excess)
+            limits[part.at.part.law] -= turning @ self.measure.point
+        return matrix, limits - self.excess
 
     def _with_rows_at_levels(self, program: Program, first: int, lowest: Floats) -> Program:
         """The product of a level and a deviation is linearized. It stays exact at the lowest
