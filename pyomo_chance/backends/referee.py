@@ -215,9 +215,10 @@ class Referee:
         return replace(best, status=Status.OPTIMAL if is_done else status, bound=bound)
 
     def _doubt(self, claim: Solution) -> None:
-        said = {Status.FAILED: "could not solve a subproblem, nor could a second solver"}.get(
-            claim.status, f"called a subproblem {claim.status.value}, which no check could confirm"
-        )
+        said = {
+            Status.FAILED: "could not solve a subproblem, nor could a second solver",
+            Status.LOCAL: "solved a subproblem only roughly, and no second solver did better",
+        }.get(claim.status, f"called a subproblem {claim.status.value}, but no check confirms it")
         trouble = (
             f"{self._name} {said}. The model may be on the edge of that, or hold numbers of very "
             "different sizes in one row or in the objective."

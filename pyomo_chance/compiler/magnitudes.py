@@ -19,6 +19,7 @@ from pyomo_chance.problem.program import Program
 
 _BINDING_VOTES, _QUANTILE = 4.0, 0.25
 _MOST_ROUNDS = 200
+_NEXT_TO_NOTHING = 13.0
 # A row that the origin violates by this many doublings more than its terms can mend raises them.
 _SHORTFALL = 8.0
 
@@ -135,8 +136,15 @@ class _Spreading:
             if not len(votes):
                 return
             sizes = (row_size[self.row[votes]] - self.coefficient[votes]) / self.degree[votes]
-            weights = np.where(self.trust[self.row[votes]] == Trust.BINDING, _BINDING_VOTES, 1.0)
-            self._settle(*_low_quantiles(self.column[votes], sizes, weights))
+            self._elect(self.row[votes], self.column[votes], sizes)
+
+    def _elect(self, rows: Ints, columns: Ints, sizes: Floats) -> None:
+        """A limit far below all that the binding rows suggest stands for "about zero"."""
+        binds = self.trust[rows] == Trust.BINDING
+        floor = -largest(columns[binds], -sizes[binds], len(self.size))[columns] - _NEXT_TO_NOTHING
+        kept = (sizes >= floor) | (floor == np.inf)
+        weights = np.where(binds, _BINDING_VOTES, 1.0)
+        self._settle(*_low_quantiles(columns[kept], sizes[kept], weights[kept]))
 
     def _raise_to_forced(self) -> None:
         """A constant that is next to nothing may have made a whole group of variables too small."""
