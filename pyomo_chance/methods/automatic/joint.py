@@ -78,6 +78,9 @@ class JointSolve:
         )
         descent = Descent(run, self._rows, program, start)
         wants_proof = proves and self._is_convex and self._relaxation.can_be_tight
+        if choice is None and self._relaxation.has_tangents:  # in case the time runs out
+            self._relaxation.cut(start, descent.grade)
+            self._raise_bound()
         for _ in descent.stages():
             self._relaxation.cut(descent.measure, descent.grade)
             if choice is None:

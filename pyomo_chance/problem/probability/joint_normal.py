@@ -54,6 +54,7 @@ class Polytope:
         self._linked, self._left_out = linked[:MOST_LINKED], linked[MOST_LINKED:]
         self._block[self._left_out] = self._left_out
         self._found: dict[int, tuple[Floats, Floats]] = {}
+        self._known_slopes: dict[tuple[int, bool], Slopes] = {}
 
     def work(self, grade: int) -> float:
         """For the probability. Its slopes take up to twice that."""
@@ -68,6 +69,11 @@ class Polytope:
         )
 
     def slopes(self, grade: int, with_turns: bool = False) -> Slopes:
+        if (grade, with_turns) not in self._known_slopes:
+            self._known_slopes[grade, with_turns] = self._slopes(grade, with_turns)
+        return self._known_slopes[grade, with_turns]
+
+    def _slopes(self, grade: int, with_turns: bool) -> Slopes:
         holding, block_errors = self._by_block(grade)
         shares, errors = np.ones(len(self.limits)), np.zeros(len(self.limits))
         turns = np.zeros(self.normals.shape)
