@@ -205,3 +205,40 @@ def test_a_nonlinear_model_has_one_answer_in_all_units(kind):
         over(m, data, lambda _, d, x=x, y=y, on_row=on_row: on_row * row(x, y, d) <= 0, 0)
         values.append(solve(m, "ccp").objective / on_cost)
     assert values == pytest.approx([values[0]] * 3, rel=2e-4)
+
+
+@pytest.mark.parametrize("in_a_row", [False, True])
+@pytest.mark.parametrize("penalty", [1e7, 1e9, 1e12])
+def test_a_penalty_that_is_never_paid(penalty, in_a_row):
+    """Two sites at 200 + 2 x and 100 + 3 x, and a shortfall; 50 must be met."""
+    m = model([2, 3, 200, 100, penalty, 0], [(0, INF)] * 5 + [(-INF, INF)], binary=[2, 3])
+    m.links = pyo.Constraint([0, 1], rule=lambda m, k: m.x[k] <= 100 * m.x[2 + k])
+    if in_a_row:
+        m.total = pyo.Constraint(expr=m.x[5] == m.goal.expr)
+        m.goal.expr = m.x[5]
+    data = [(1, 30), (1.1, 40), (1, 50), (0.9, 35), (1, 80)]
+    over(m, data, lambda x, d: x[0] + d[0] * x[1] + x[4] >= d[1], 0.2)
+    assert_proven(m, 250)
+    assert objective_bound(m, "quantile") <= 250 * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("mean", [1e4, 1e8, 1e9])
+def test_a_large_mean_that_the_objective_takes_off_again(mean):
+    m = model([1, 1], [(-INF, INF)] * 2)
+    m.goal.expr -= 2 * mean
+    m.d = RandomParam([0, 1], distribution=Normal(mean, std=1))
+    m.c = ChanceConstraint(expr=[m.x[k] >= m.d[k] for k in m.x], probability=0.9)
+    result, best = solve(m, "ccp"), 2 * stats.norm.ppf(0.9**0.5)
+    assert np.prod([stats.norm.cdf(x.value - mean) for x in m.x.values()]) >= 0.9 - 2e-6
+    assert result.bound <= best + 1e-4
+    assert result.termination != "optimal" or result.objective == pytest.approx(best, rel=2e-4)
+
+
+@pytest.mark.parametrize("solver", ["ccp_cvar", "ccp_adm"])
+def test_a_heuristic_is_not_stopped_by_a_huge_link(solver):
+    m = model([4, 4, 7, 16], [(0, INF)] * 4, binary=[2, 3])
+    m.links = pyo.Constraint([0, 1], rule=lambda m, k: m.x[k] <= 1e9 * m.x[2 + k])
+    over(
+        m, [(4, 4, 22), (1, 3, 7), (3, 3, 23)], lambda x, d: d[0] * x[0] + d[1] * x[1] >= d[2], 0.4
+    )
+    assert solve(m, solver).objective >= 35 * (1 - 1e-6)

@@ -99,6 +99,8 @@ class Backend(ABC):
         A verdict is always checked. So is the bound, or without `proves` there is none.
         """
         raw = self._raw(start, gap)
+        if not proves and raw.x is not None and self._settled.has_integers:
+            proves = not self._program.holds(self._program.snapped(raw.x))  # it may lean on an M
         if not proves and raw.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             raw = replace(raw, bound=-math.inf)
         elif self.referee is not None:

@@ -34,7 +34,7 @@ _INTERIOR = Choice("clarabel"), Choice("clarabel", _CAUTIOUS)
 _UNREDUCED = {"presolving/maxrounds": 0, "numerics/feastol": 1e-8}
 # A second search of up to so many coefficients is over at once, or is given up after this long.
 _SMALL_SEARCH, _GLANCE = 2000, 0.25
-_WIDE_COSTS = 1e7
+_WIDE = 1e7
 
 
 class _Unbounded(Exception):
@@ -243,9 +243,11 @@ def _size(program: Program, x: Floats | None) -> float:
 
 
 def _is_wide(program: Program) -> bool:
-    costs = program.cost_sizes[program.cost_sizes > 0]
-    is_wide = len(costs) > 0 and costs.max() > _WIDE_COSTS * costs.min()
-    return bool(is_wide or levered_rows(program).any())
+    """Tiny entries are common and harmless, so a large number counts beside those near one."""
+    costs, entries = program.cost_sizes, np.abs(program.matrix.data)
+    if costs.max(initial=0.0) > _WIDE * costs[costs > 0].min(initial=np.inf):
+        return True
+    return bool(entries.max(initial=0.0) > _WIDE or levered_rows(program).any())
 
 
 def _leaning(program: Program, x: Floats) -> int | None:

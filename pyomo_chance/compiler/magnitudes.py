@@ -45,6 +45,18 @@ def largest(groups: Ints, values: Floats, count: int) -> Floats:
     return maxima
 
 
+def ordinary(groups: Ints, values: Floats, count: int) -> Floats:
+    """Each group's largest value, apart from those far above its lower ones: a penalty or a big M
+    stands on a variable that is mostly zero."""
+    groups, values = groups[values > -np.inf], values[values > -np.inf]
+    low = np.full(count, np.inf)
+    if len(groups):
+        members, quartiles = _low_quantiles(groups, values, np.ones(len(groups)))
+        low[members] = quartiles
+    near = values <= low[groups] + _NEXT_TO_NOTHING
+    return largest(groups[near], values[near], count)
+
+
 class Evidence:
     """Rows, as the sizes of their constants and of their terms coefficient * |x| ** degree."""
 
@@ -125,9 +137,8 @@ class _Spreading:
             is_open = sums_by(self.row[live], unknown, height) > 0
             known, asking = live[~unknown & is_open[self.row[live]]], live[unknown]
             live = np.append(known, asking)
-            row_size = np.maximum(
-                self.constant, largest(self.row[known], self._terms(known), height)
-            )
+            rows = np.append(self.row[known], np.flatnonzero(is_open))
+            row_size = ordinary(rows, np.append(self._terms(known), self.constant[is_open]), height)
             sure = known[~self.integer[self.column[known]] | (stage >= Trust.BOUND)]
             is_sized = counts & (has_constant | (np.bincount(self.row[sure], minlength=height) > 0))
             is_ready = sums_by(self.column[asking], is_sized[self.row[asking]], width) > 0

@@ -18,7 +18,7 @@ from pyomo_chance.arrays import (
     stacked,
 )
 from pyomo_chance.compiler.data_sizes import Draws, typical
-from pyomo_chance.compiler.magnitudes import Evidence, Trust, largest, logs
+from pyomo_chance.compiler.magnitudes import Evidence, Trust, largest, logs, ordinary
 from pyomo_chance.expressions.magnitudes import Growth, Rescaler, growths, log2
 from pyomo_chance.expressions.tree import Node
 from pyomo_chance.problem.program import Program
@@ -129,9 +129,10 @@ def _sides(lower: Floats, upper: Floats) -> Floats:
 
 
 def _row_sizes(rows: Ints, terms: Floats, is_integer: Mask, sides: Floats) -> Floats:
-    """Each row's largest term. An integer's may be a big M, so it counts only up to the rest."""
+    """Each row's largest term. A penalty, or an integer's big M, counts only up to the rest."""
     count = len(sides)
-    continuous = largest(rows[~is_integer], terms[~is_integer], count)
+    own = rows[~is_integer], terms[~is_integer], count
+    continuous = np.clip(np.maximum(ordinary(*own), sides), largest(*own) - 40, largest(*own))
     whole = largest(rows[is_integer], terms[is_integer], count)
     real = is_integer & (terms > -np.inf)
     rest, least = np.maximum(continuous, sides), -largest(rows[real], -terms[real], count)
@@ -171,7 +172,7 @@ def _scaled_program(
         hessian=None if hessian is None else scaled_rows(scaled_columns(hessian, units), units),
         nonlinear=tuple(block for block, _ in blocks),
     )
-    scale = middle_scale(np.append(base.cost_sizes, [rescaler(curved)[0]] if curved else []))
+    scale = _cost_scale(np.append(base.cost_sizes, [rescaler(curved)[0]] if curved else []))
     base = replace(base, nonlinear_cost=curved and rescaler.in_unit(curved, 1 / scale))
     all_units = np.concatenate([row_units, *(sizes for _, sizes in blocks)])
     return rescaled(base, scale, 1 / row_units), 1 / scale, all_units
@@ -180,3 +181,12 @@ def _scaled_program(
 def _scaled_block(block: NonlinearRows, rescaler: Rescaler) -> tuple[ExpressionRows, Floats]:
     sizes, nodes = zip(*map(rescaler, block.expressions))
     return ExpressionRows(nodes, block.lower / sizes, block.upper / sizes), np.array(sizes)
+
+
+def _cost_scale(sizes: Floats) -> float:
+    """Beside a penalty, the ordinary costs stay well above a solver's tolerance."""
+    if not sizes.any():
+        return 1.0
+    usual = ordinary(np.zeros(len(sizes), np.intp), logs(sizes), 1)[0]
+    lifted = np.exp2(np.round(min(-3 - usual, 40 - logs(sizes).max())))
+    return float(max(middle_scale(sizes[sizes > 0].min(), sizes.max()), lifted))

@@ -1,6 +1,7 @@
 """Powers of two that bring rows and objectives to a size near one, without rounding error."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -34,16 +35,20 @@ def rescaled(program: Program, cost_scale: float, scales: Floats) -> Program:
 
 
 def objective_scale(program: Program) -> float:
-    return 1.0 if program.nonlinear_cost is not None else middle_scale(program.cost_sizes)
+    sizes = program.cost_sizes[program.cost_sizes > 0]
+    if program.nonlinear_cost is not None or not len(sizes):
+        return 1.0
+    return float(_scale(sizes.min(), sizes.max()))
 
 
-def middle_scale(sizes: Floats) -> float:
-    sizes = sizes[sizes > 0]
-    return float(_scale(sizes.min(), sizes.max())) if len(sizes) else 1.0
-
-
-def _scale(smallest: Floats, largest: Floats) -> Floats:
-    """By the geometric middle, so that a big M does not drown the rest of its row. Entries
-    that are next to nothing do not count."""
+def middle_scale(smallest: Any, largest: Any) -> Floats:
+    """Entries that are next to nothing do not count."""
     middle = np.sqrt(np.clip(smallest, 1e-8 * largest, largest)) * np.sqrt(largest)
     return np.ldexp(1.0, 1 - np.frexp(np.where(middle > 0, middle, 1.0))[1])
+
+
+def _scale(smallest: Any, largest: Any) -> Floats:
+    """A compiled problem's ordinary numbers are near one. A penalty or a big M beside them must
+    not push them down to a solver's tolerance."""
+    kept = np.clip(np.maximum(smallest, 1e-12 * largest), 1.0, np.maximum(largest, 1.0))
+    return np.maximum(middle_scale(smallest, largest), np.ldexp(1.0, 1 - np.frexp(kept)[1]))

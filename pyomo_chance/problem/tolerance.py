@@ -9,8 +9,8 @@ from pyomo_chance.arrays import Floats, Matrix, row_maxima
 ROW_TOLERANCE = 1e-6
 PROBABILITY_TOLERANCE = 1e-6
 _OF_SPREAD, _OF_RISK = 1e-4, 1e-3
-# Of a row's size. No solver is more accurate, so no tolerance is smaller.
-_ACCURACY = 1e-9
+# Of a row's size: what a solver can reach, and what floating point can tell.
+_ACCURACY, _ROUNDING = 1e-9, 1e-13
 
 
 def least_probability(risk: Any) -> Any:
@@ -34,8 +34,8 @@ def row_sizes(matrix: Matrix, constants: Any, x: Floats) -> Floats:
 
 def allowances(sizes: Floats, spreads: Floats) -> Floats:
     """By how much rows of a chance constraint may be violated, given the spread of their data."""
-    limits = np.where(spreads > 1e-13 * sizes, _OF_SPREAD * spreads, np.inf)
-    return np.clip(limits, _ACCURACY * sizes, ROW_TOLERANCE * sizes)
+    limits = np.where(spreads > _ROUNDING * sizes, _OF_SPREAD * spreads, np.inf)
+    return np.clip(limits, _ROUNDING * sizes, ROW_TOLERANCE * sizes)
 
 
 def violations(values: Floats, lower: Floats, upper: Floats, sizes: Floats) -> Floats:

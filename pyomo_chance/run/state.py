@@ -105,8 +105,10 @@ class Run:
         sizes = np.abs(base.cost)
         if base.hessian is not None:
             sizes = sizes + abs(base.hessian) @ np.abs(x) + np.abs(base.hessian.diagonal())
-        least = sizes[sizes > 0].min() if sizes.any() else 1.0
-        return 1e-8 * float(sizes @ np.abs(x) + least)
+        terms, least = float(sizes @ np.abs(x)), sizes[sizes > 0].min(initial=1.0)
+        if base.hessian is not None or base.nonlinear_cost is not None:
+            return 1e-9 * terms + 1e-8 * least
+        return 1e-8 * (terms + least) if abs(self.value) <= 1e-9 * least else 1e-12 * terms
 
     @property
     def is_closed(self) -> bool:
