@@ -32,9 +32,9 @@ def evaluate(
 ) -> Any:
     """A DataFrame by constraint name, with columns required, probability, lower and upper.
 
-    The probability is exact where a formula exists. Otherwise it is counted, on the scenarios
-    or on `samples` fresh draws, with a Clopper-Pearson interval at `confidence`. `data` maps
-    names of random parameters to held-out scenarios.
+    Where a formula gives the probability, lower and upper show the error of any integral.
+    Otherwise it is counted, on the scenarios or on `samples` fresh draws, with a Clopper-Pearson
+    interval at `confidence`. `data` maps names of random parameters to held-out scenarios.
     """
     samples = whole(SAMPLES).value(samples, "samples", "evaluate")
     seed = whole(0, least=0).value(seed, "seed", "evaluate")

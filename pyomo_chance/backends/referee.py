@@ -20,7 +20,7 @@ from pyomo_chance.backends.tangents import Tangents
 from pyomo_chance.expressions.tree import leaves
 from pyomo_chance.problem.box import one_sided
 from pyomo_chance.problem.certificates import dual_bound, is_descent, proves_empty
-from pyomo_chance.problem.links import levered_rows, with_short_links
+from pyomo_chance.problem.links import levered_rows, with_short_links, with_small_units
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.repair import repaired
 
@@ -168,7 +168,12 @@ class Referee:
 
     def _of_wide_search(self, program: Program, best: Solution, gap: float) -> Solution:
         """The first search only gives a point, with which a huge M can be lowered."""
-        short = with_short_links(program, best.value + 1e-4 * _size(program, best.x))
+        ceiling = best.value + 1e-4 * _size(program, best.x)
+        if rescaled := with_small_units(program, ceiling):
+            found = self._backends.open(rescaled[0]).solve(gap=gap)
+            if found.x is not None:
+                return replace(found, x=found.x * rescaled[1])
+        short = with_short_links(program, ceiling)
         first = self._backends.open(short).claim(best.x, gap)
         best = _better(best, self._completed(program, first))
         if _is_wide(short) or first.x is None:

@@ -53,12 +53,14 @@ class Backends:
     troubles: list[str] = field(default_factory=list)
 
     def open(self, program: Program, kind: str | None = None) -> Backend:
-        """A live solver for the program, from its own class's list or from that of `kind`."""
+        """A live solver for the program, from its own class's list or from that of `kind`.
+
+        Many cones are added lazily, unless `kind` is given or the user has chosen the solver.
+        """
+        is_lazy = kind is None and _has_many_cones(program)
         kind = kind or class_of(program)
         choice = self._choice(kind)
-        # A user's own choice for the class gets the whole program.
-        is_lazy = self.config[kind] == shipped_config()[kind] and _has_many_cones(program)
-        if is_lazy and kind == class_of(program):
+        if is_lazy and self.config[kind] == shipped_config()[kind]:
             backend: Backend = Tangents(program, self.open, partial(self.make, choice), self.clock)
             backend.referee = Referee(self, Choice(backend.name))
             return backend

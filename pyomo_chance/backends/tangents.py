@@ -39,6 +39,8 @@ class Tangents(Backend):
 
     def _solve(self, start: Floats | None, gap: float) -> Solution:
         program = self._program
+        if self._conic is not None and program.hessian is not None and not program.has_integers:
+            return self._by_cones(start, gap)  # a QP has no quick re-solve
         if start is not None and len(start) >= self._cone.matrix.shape[1]:
             self._cut(None, self._cone.excess(start) > -1e-6 * self._cone.sizes(start), start)
         solution = self._rounds(program.relaxed(), 1e-4 if program.has_integers else _OF_NORM)

@@ -33,7 +33,9 @@ class AtQuantiles:
 
 def at_quantiles(chances: Iterable[Chance]) -> Iterator[AtQuantiles]:
     """For the constraints that are of this kind."""
-    single = (c for c in chances if (rows := random_rows(c)) and len(rows.features) == 1)
+    single = (
+        c for c in chances if (rows := random_rows(c)) and rows.height == len(rows.features) == 1
+    )
     return (found for found in map(_of_batch, batched(single)[0]) if found.members)
 
 

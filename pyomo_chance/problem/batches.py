@@ -21,7 +21,7 @@ from pyomo_chance.problem.tolerance import least_probability
 
 
 class Batch(ABC):
-    """Row k of `rows` is all of members[k]."""
+    """`rows` has the members' rows in their order."""
 
     def __init__(self, members: Sequence[Any]) -> None:
         self.members = members
@@ -84,6 +84,13 @@ class NormalBatch(Batch):
         with np.errstate(invalid="ignore"):
             step = widths[self.feature_of_row] * ndtri(self.risks)
         return mean[self.feature_of_row] + step, mean[self.feature_of_row] - step
+
+
+class RangeBatch(NormalBatch):
+    """Two sides of one normal row each. They never fail together, unless one always does."""
+
+    def probabilities(self, x: Floats) -> Floats:
+        return (super().probabilities(x).reshape(-1, 2).sum(axis=1) - 1).clip(0.0)
 
 
 class MarginalBatch(Batch):
@@ -189,6 +196,8 @@ def batched(chances: Iterable[Chance]) -> tuple[list[Batch], list[Chance]]:
 
 def _kind(chance: Chance) -> tuple[type[Batch], Hashable] | None:
     rows = random_rows(chance)
+    if isinstance(chance, LawChance) and _is_normal_range(rows):
+        return RangeBatch, None
     if rows is None or rows.height != 1 or not rows.laws or any(p.has_data for p in rows.pieces):
         return None
     if not isinstance(chance, LawChance):
@@ -200,3 +209,17 @@ def _kind(chance: Chance) -> tuple[type[Batch], Hashable] | None:
     name, law = next(iter(rows.laws.items()))
     is_marginal = rows.is_affine_in_data and len(rows.features) == 1
     return (MarginalBatch, name) if is_marginal and isinstance(law, IndependentLaw) else None
+
+
+def _is_normal_range(rows: RandomRows) -> bool:
+    if rows.height != 2 or not rows.is_normal or rows.has_moments:
+        return False
+    terms = rows.terms
+    sides: tuple[set[Any], set[Any]] = set(), set()
+    entries = (
+        part.tolist() for part in (terms.row, terms.feature, terms.column, terms.coefficient)
+    )
+    for row, feature, column, coefficient in zip(*entries):
+        if feature != ONE:
+            sides[row].add((feature, column, -coefficient if row else coefficient))
+    return sides[0] == sides[1]

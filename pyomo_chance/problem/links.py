@@ -5,7 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Mask, entry_rows, row_maxima, stacked, sums_by
+from pyomo_chance.arrays import (
+    Floats,
+    Mask,
+    entry_rows,
+    row_maxima,
+    scaled_columns,
+    stacked,
+    sums_by,
+)
 from pyomo_chance.problem.box import box_maxima, one_sided, propagated
 from pyomo_chance.problem.program import Program
 
@@ -52,3 +60,20 @@ def with_short_links(program: Program, ceiling: float = np.inf) -> Program:
         row_lower=np.append(program.row_lower[~levered], np.full(len(limits), -np.inf)),
         row_upper=np.append(program.row_upper[~levered], limits),
     )
+
+
+def with_small_units(program: Program, ceiling: float) -> tuple[Program, Floats] | None:
+    """Where a huge coefficient leaves its variable next to no room below the `ceiling`, a solver's
+    tolerance on that variable is worth too much. So it gets a smaller unit, which is returned."""
+    if not (program.is_linear and ceiling < np.inf):
+        return None
+    box = propagated(program.with_rows(program.cost, -np.inf, ceiling - program.offset))
+    reach = np.maximum(-box.lower, box.upper)
+    is_small = ~program.integer & (reach > 0) & (reach < 1 / _MOST_LEVERAGE)
+    if not is_small.any():
+        return None
+    units = np.ldexp(1.0, np.frexp(np.where(is_small, reach, 0.5))[1])
+    lower = np.where(is_small, box.lower, program.lower) / units
+    upper = np.where(is_small, box.upper, program.upper) / units
+    matrix, cost = scaled_columns(program.matrix, units), program.cost * units
+    return replace(program, cost=cost, lower=lower, upper=upper, matrix=matrix), units

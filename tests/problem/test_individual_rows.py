@@ -57,6 +57,16 @@ def test_probabilities_match_those_of_each_constraint(law, terms, seed):
     assert list(evaluate(m).probability) == pytest.approx([e.probability for e in alone])
 
 
+def test_ranges_are_checked_together():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), initialize=lambda m, k: k - 1.0)
+    m.z = RandomParam(range(4), distribution=Normal(1, std=0.5))
+    m.c = ChanceConstraint(range(4), rule=lambda m, k: (-1.2, m.z[k] * m.x[k], 1.5 - k), risk=0.1)
+    cdf = stats.norm(1, 0.5).cdf
+    expected = [cdf(1.2) - cdf(-1.5), 1, cdf(-0.5) - cdf(-1.2), 0]
+    assert list(evaluate(m).probability) == pytest.approx(expected)
+
+
 @given(seeds)
 def test_many_cones_agree_with_cvxpy(seed):
     """Tangents take over beyond thirty cones; some models have integers, or no solution."""

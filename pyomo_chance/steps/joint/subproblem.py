@@ -3,9 +3,8 @@
 import numpy as np
 
 from pyomo_chance.arrays import Floats
-from pyomo_chance.backends.base import Backend, Solution
-from pyomo_chance.backends.referee import Referee
-from pyomo_chance.backends.registry import is_installed
+from pyomo_chance.backends.base import Solution
+from pyomo_chance.backends.registry import class_of
 from pyomo_chance.problem.program import Program
 from pyomo_chance.run.state import Run
 
@@ -16,16 +15,7 @@ def solve_continuous(run: Run, program: Program, point: Floats, proves: bool = F
         start = np.pad(point, (0, program.width - len(point)))
         solution = run.backends.open(program, "NLP").solve(start, proves=proves)
     else:
-        solution = _open_whole(run, program).solve(proves=proves)
+        # With all its cones at once, since most of them bind.
+        solution = run.backends.open(program, class_of(program)).solve(proves=proves)
     run.clock.check()
     return solution
-
-
-def _open_whole(run: Run, program: Program) -> Backend:
-    """With all its cones at once. Tangents are slow where many bind, or the cost is quadratic."""
-    choice = next((c for c in run.backends.config["SOCP"] if is_installed(c.name)), None)
-    if choice is None or not program.cones:
-        return run.backends.open(program)
-    backend = run.backends.make(choice, program)
-    backend.referee = Referee(run.backends, choice)
-    return backend
