@@ -69,7 +69,8 @@ def with_small_units(program: Program, ceiling: float) -> tuple[Program, Floats]
         return None
     box = propagated(program.with_rows(program.cost, -np.inf, ceiling - program.offset))
     reach = np.maximum(-box.lower, box.upper)
-    is_small = ~program.integer & (reach > 0) & (reach < 1 / _MOST_LEVERAGE)
+    is_dear = np.abs(program.cost) + abs(program.matrix).sum(axis=0) > _MOST_LEVERAGE
+    is_small = is_dear & ~program.integer & (reach > 0) & (reach < 1 / _MOST_LEVERAGE)
     if not is_small.any():
         return None
     units = np.ldexp(1.0, np.frexp(np.where(is_small, reach, 0.5))[1])
