@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import norm
 
+from benchmarks import flow_by_hand
 from benchmarks.common import header, parser, row, solve, timed
 from models import power_flow
 
@@ -64,11 +65,11 @@ def main():
     options = parser(__doc__)
     options.add_argument("grids", nargs="*", default=GRIDS)
     arguments = options.parse_args()
-    solve(power_flow.build(power_flow.generate()), "ccp")  # loads the libraries
+    solve(flow_by_hand.build(power_flow.generate()), "ccp")  # loads the libraries
     header("grid", "constraints", "cost", "worst line's risk", "ccp", "building", "peer", "ratio")
     for name in arguments.grids:
         grid = power_flow.load(arguments.data / "grids" / f"{name}.npz")
-        m, building = timed(power_flow.build, grid, RISK)
+        m, building = timed(flow_by_hand.build, grid, RISK)
         result, ours = timed(solve, m, "ccp")
         expected, peer = timed(cutting_planes, grid)
         assert result.termination == "optimal"

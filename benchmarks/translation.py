@@ -9,6 +9,7 @@ import tracemalloc
 import numpy as np
 import pyomo.environ as pyo
 
+from benchmarks import flow_by_hand
 from benchmarks.common import header, parser, row
 from models import capacity_plan, power_flow
 from pyomo_chance import ChanceConstraint, Normal, RandomParam, expectation
@@ -85,7 +86,7 @@ def main():
             measure(f"{steps} steps, {how}", lambda steps=steps: recursion(steps), expected)
     for name in given.grids:
         grid = power_flow.load(next((given.data / "grids").glob(f"*{name}*")))
-        measure(f"`{name}`", lambda grid=grid: power_flow.build(grid))
+        measure(f"`{name}`", lambda grid=grid: flow_by_hand.build(grid))
 
 
 if __name__ == "__main__":

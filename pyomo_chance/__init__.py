@@ -11,6 +11,7 @@ from pyomo_chance.analysis.frontier import frontier
 from pyomo_chance.analysis.objective_bound import objective_bound
 from pyomo_chance.analysis.plots import plot_frontier, plot_progress, plot_slack
 from pyomo_chance.analysis.sample_size import sample_size
+from pyomo_chance.analysis.simulate import simulate
 from pyomo_chance.compiler.expectation import expectation
 from pyomo_chance.distributions.mixture import GaussianMixture
 from pyomo_chance.distributions.normal import Moments, Normal
@@ -19,6 +20,7 @@ from pyomo_chance.distributions.scenarios import Scenarios
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.modeling.chance_constraint import ChanceConstraint
 from pyomo_chance.modeling.random_param import RandomParam
+from pyomo_chance.modeling.recourse_var import RecourseVar
 from pyomo_chance.plugins import contrib, transformations  # noqa: F401
 
 __all__ = [
@@ -28,6 +30,7 @@ __all__ = [
     "Moments",
     "Normal",
     "RandomParam",
+    "RecourseVar",
     "Sampler",
     "Scenarios",
     "evaluate",
@@ -38,4 +41,5 @@ __all__ = [
     "plot_progress",
     "plot_slack",
     "sample_size",
+    "simulate",
 ]

@@ -1,13 +1,17 @@
 """evaluate: how likely each chance constraint is to hold at the variables' current values."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_chance.arrays import Floats
+from pyomo_chance.backends.registry import Backends
 from pyomo_chance.compiler.model import CompiledModel, compile_for_evaluation, require_concrete
+from pyomo_chance.compiler.recourse.current import last_choices
+from pyomo_chance.compiler.recourse.outcomes import Outcomes
 from pyomo_chance.distributions.laws import Distribution, Law, ScenarioLaw
 from pyomo_chance.distributions.scenarios import Scenarios
 from pyomo_chance.errors import ChanceError, suggest
@@ -18,31 +22,50 @@ from pyomo_chance.problem.batches import batched
 from pyomo_chance.problem.chance import Chance, ScenarioChance
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import EVALUATING
-from pyomo_chance.run.options import fraction, whole
+from pyomo_chance.run.options import COMMON_OPTIONS, fraction, whole
+from pyomo_chance.solving.responses import estimates_by_solving, workers_for
 
 SAMPLES = 100_000
+_SOLVED_SAMPLES = 5000  # where each takes a solve
 
 
 def evaluate(
     model: Any,
     data: Mapping[Any, Any] | None = None,
-    samples: int = SAMPLES,
+    samples: int | None = None,
     seed: int = 0,
     confidence: float = 0.95,
+    *,
+    executor: Executor | None = None,
 ) -> Any:
     """A DataFrame by constraint name, with columns required, probability, lower and upper.
 
     Where a formula gives the probability, lower and upper show the error of any integral.
     Otherwise it is counted, on the scenarios or on `samples` fresh draws, with a Clopper-Pearson
     interval at `confidence`. `data` maps names of random parameters to held-out scenarios.
+
+    `samples` is 100,000, or 5,000 for a constraint with a free RecourseVar. That is solved for in
+    each outcome, on all cores or on `executor`.
     """
-    samples = whole(SAMPLES).value(samples, "samples", "evaluate")
+    samples = whole(None).value(samples, "samples", "evaluate")
+    executor = COMMON_OPTIONS["executor"].value(executor, "executor", "evaluate")
     seed = whole(0, least=0).value(seed, "seed", "evaluate")
     confidence = fraction(0.95).value(confidence, "confidence", "evaluate")
     compiled, x = compile_at_current_point(model, data)
     chances = compiled.chances_in_order()
-    found = estimates(chances, x, samples, seed)
-    return probability_table([(c.name, c.risk, found[c.name]) for c in chances], confidence)
+    found = estimates(chances, x, samples or SAMPLES, seed)
+    risks = {chance.name: chance.risk for chance in chances}
+    if (stage := compiled.stage) is not None and stage.chances:
+        require_paired(stage.name, stage.laws, held_out_laws(model, data))
+        count, workers = samples or _SOLVED_SAMPLES, workers_for(Backends(), executor)
+        outcomes = Outcomes.of(stage.name, stage.laws, count, (seed, EVALUATING))
+        hints = last_choices(compiled.free, outcomes)
+        found |= estimates_by_solving(stage, compiled.problem.units * x, outcomes, workers, hints)
+        risks |= {name: risk for name, (risk, _) in stage.chances.items()}
+        risks = {c.name: risks[c.name] for c in chance_constraints(model)}
+    return probability_table(
+        [(name, risk, found[name]) for name, risk in risks.items()], confidence
+    )
 
 
 def estimates(chances: Sequence[Chance], x: Floats, samples: int, seed: int) -> dict[str, Estimate]:
@@ -73,17 +96,11 @@ def compile_at_current_point(
     model: Any, data: Mapping[Any, Any] | None, constraints: list[Any] | None = None
 ) -> tuple[CompiledModel, Floats]:
     require_concrete(model)
-    held_out = _held_out_laws(model, data)
+    held_out = held_out_laws(model, data)
     compiled = compile_for_evaluation(model, constraints or chance_constraints(model), held_out)
     for chance in compiled.problem.all_chances:
         rows = chance.origin if isinstance(chance, ScenarioChance) else chance.rows
-        laws = rows.laws if rows else {}
-        left = [n for n, law in laws.items() if isinstance(law, ScenarioLaw) and n not in held_out]
-        if left and len(left) < len(laws) and held_out.keys() & laws.keys():
-            raise ChanceError(
-                f"{chance.name}: data= replaces some of its parameters but not {left[0]}. "
-                "Scenarios are paired row by row, so pass held-out rows for that one too."
-            )
+        require_paired(chance.name, rows.laws if rows else {}, held_out)
     for variable in compiled.variables[: compiled.chance_width]:
         if variable.value is None:
             raise ChanceError(f"{variable.name} has no value. Solve the model, or set it, first.")
@@ -91,7 +108,16 @@ def compile_at_current_point(
     return compiled, np.array(values, dtype=float) / compiled.problem.units
 
 
-def _held_out_laws(model: Any, data: Mapping[Any, Any] | None) -> dict[str, Law]:
+def require_paired(name: str, laws: Mapping[str, Law], held_out: Mapping[str, Law]) -> None:
+    left = [n for n, law in laws.items() if isinstance(law, ScenarioLaw) and n not in held_out]
+    if left and held_out.keys() & laws.keys():
+        raise ChanceError(
+            f"{name}: data= replaces some of its parameters but not {left[0]}. "
+            "Scenarios are paired row by row, so pass held-out rows for that one too."
+        )
+
+
+def held_out_laws(model: Any, data: Mapping[Any, Any] | None) -> dict[str, Law]:
     if data is None:
         return {}
     if not isinstance(data, Mapping):

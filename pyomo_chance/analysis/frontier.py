@@ -13,7 +13,8 @@ from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.parallel import Workers
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock, Stopped
-from pyomo_chance.compiler.model import compile_in_time, require_concrete
+from pyomo_chance.compiler.model import CompiledModel, compile_in_time, require_concrete
+from pyomo_chance.compiler.recourse.second_stage import Sampling
 from pyomo_chance.errors import ChanceError, logger, suggest
 from pyomo_chance.modeling.chance_constraint import members_of
 from pyomo_chance.modeling.level import Level, complement
@@ -85,10 +86,11 @@ def frontier(
             f"{members[0].name} is transformed, so its level is fixed. Use the original."
         )
     names = tuple(member.name for member in members)
-    compiled = compile_in_time(model, _BY_NAME[solver].keeps_proportions, clock := Clock())
+    clock, sampling = Clock(), Sampling.of(settings)
+    compiled = compile_in_time(model, _BY_NAME[solver].keeps_proportions, clock, sampling)
     problem = compiled.problem
     if clock.interrupted:
-        return _table(problem, risks, dict.fromkeys(risks, _Point()))
+        return _table(compiled, risks, dict.fromkeys(risks, _Point()))
     task = _Task(problem, names, solver, {**settings, "executor": None}, timelimit)
     levels = sorted(set(risks))
     for risk in levels:
@@ -97,7 +99,7 @@ def frontier(
     for risk, point in points.items():
         if point.warning:
             logger.warning(f"frontier, at {complement(risk):g}: {point.warning}")
-    return _table(problem, risks, points)
+    return _table(compiled, risks, points)
 
 
 def _solve_all(task: _Task, levels: list[float], settings: Mapping[str, Any]) -> list[_Point]:
@@ -163,8 +165,14 @@ def _shared(points: list[_Point]) -> list[_Point]:
     return points
 
 
-def _table(problem: Problem, risks: list[float], points: Mapping[float, _Point]) -> Any:
+def _table(compiled: CompiledModel, risks: list[float], points: Mapping[float, _Point]) -> Any:
     import pandas as pd
+
+    problem = compiled.problem
+    own = [
+        k for k, variable in enumerate(compiled.variables) if variable.parent_block() is not None
+    ]
+    names = [problem.variable_names[k] for k in own]
 
     def signed(value: float) -> float:
         return problem.sign * value if math.isfinite(value) else math.nan
@@ -176,7 +184,7 @@ def _table(problem: Problem, risks: list[float], points: Mapping[float, _Point])
     columns = ["probability", "objective", "bound", "achieved", "termination", "time"]
     table = pd.DataFrame(rows, columns=columns)
     table.attrs["points"] = {
-        complement(risk): dict(zip(problem.variable_names, (problem.units * point.x).tolist()))
+        complement(risk): dict(zip(names, (problem.units * point.x)[own].tolist()))
         for risk, point in points.items()
         if point.x is not None
     }

@@ -14,6 +14,7 @@ from pyomo_chance.bounds.catalog import BOUNDS
 from pyomo_chance.bounds.grouping import grouped, no_chance, partition
 from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.compiler.model import CompiledModel, compile_in_time
+from pyomo_chance.compiler.recourse.second_stage import Sampling
 from pyomo_chance.errors import ChanceError, logger, suggest
 from pyomo_chance.formulations.base import all_cores
 from pyomo_chance.problem.needs import unmet
@@ -67,7 +68,7 @@ def objective_bound(
         raise ChanceError(f"objective_bound has no method {method!r}. {suggest(method, BOUNDS)}")
     clock = Clock(options["timelimit"])
     backends = Backends(load_config(options["config"]), clock, options["threads"])
-    compiled = compile_in_time(model, False, clock)
+    compiled = compile_in_time(model, False, clock, Sampling.of(options))
     if compiled.objective is None:
         raise ChanceError("objective_bound needs a model with an active objective.")
     if not compiled.is_complete:
@@ -97,8 +98,8 @@ def _problem_of(compiled: CompiledModel, bound: Bound, options: dict[str, Any]) 
         raise ChanceError(
             f"The {bound.name} bound does not fit this model: {reason}. Use {remedy}."
         )
-    if problem.laws:
-        names, count = ", ".join(law.name for law in problem.laws), options["samples"]
+    if drawn := [*problem.laws, *problem.samples]:
+        names, count = ", ".join(chance.name for chance in drawn), options["samples"]
         if count is None:
             raise ChanceError(
                 f"objective_bound needs scenarios, and {names} has a distribution. The bound of a "

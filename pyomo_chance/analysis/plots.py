@@ -76,6 +76,11 @@ def plot_slack(
     if len(members) > 1:
         raise ChanceError(f"plot_slack takes one constraint, such as {members[0].name}.")
     compiled, x = compile_at_current_point(model, data, members)
+    if compiled.stage is not None and compiled.stage.chances:
+        raise ChanceError(
+            f"The slack of {members[0].name} depends on how {compiled.stage.name} is chosen in "
+            "each scenario. Plot it from simulate(model)."
+        )
     (chance,) = compiled.problem.all_chances
     if isinstance(chance, LawChance):
         stream = whole(0, least=0).value(seed, "seed", "plot_slack"), EVALUATING

@@ -3,11 +3,16 @@
 from collections.abc import Mapping
 
 from pyomo_chance.analysis.evaluate import SAMPLES, estimate
+from pyomo_chance.clock import Stopped
+from pyomo_chance.compiler.recourse.outcomes import Outcomes
+from pyomo_chance.compiler.recourse.second_stage import RecourseChance
+from pyomo_chance.errors import ChanceError
 from pyomo_chance.modeling.level import complement
 from pyomo_chance.problem.probability.formulas import Estimate
-from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.problem import EVALUATING, Problem
 from pyomo_chance.run.state import Run
 from pyomo_chance.solving.repair import has_formula
+from pyomo_chance.solving.responses import estimates_by_solving, workers_for
 
 # The check draws this many numbers in all, or this many times the solver's own sample.
 _NUMBERS, _TIMES_THE_SAMPLE, _FEWEST_DRAWS = 5_000_000, 3, 1000
@@ -24,12 +29,21 @@ def fresh_estimates(original: Problem, run: Run) -> dict[str, Estimate]:
     def draws(name: str) -> int:
         return min(max(affordable, _TIMES_THE_SAMPLE * own[name], _FEWEST_DRAWS), SAMPLES)
 
-    return {law.name: estimate(law, x, draws(law.name), run.options["seed"]) for law in laws}
+    found = {law.name: estimate(law, x, draws(law.name), run.options["seed"]) for law in laws}
+    if free := [c for c in original.samples if isinstance(c, RecourseChance)]:
+        stage, count = free[0].stage, max(_TIMES_THE_SAMPLE * free[0].rows.count, _FEWEST_DRAWS)
+        outcomes = Outcomes.of(stage.name, stage.laws, count, (run.options["seed"], EVALUATING))
+        workers = workers_for(run.backends, run.options["executor"])
+        try:
+            found |= estimates_by_solving(stage, original.units * x, outcomes, workers)
+        except (Stopped, ChanceError):
+            run.note(f"The probabilities with {stage.name} are those on the solver's own sample.")
+    return found
 
 
 def shortfall(original: Problem, estimates: Mapping[str, Estimate]) -> str | None:
     """A warning, if the draws show beyond chance that a level is missed."""
-    counted = [(law, estimates[law.name]) for law in original.laws if law.name in estimates]
+    counted = [(c, estimates[c.name]) for c in original.all_chances if c.name in estimates]
     # Among many constraints, one would look short by luck; so they share the doubt.
     short = [
         (law, found)

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
-from pyomo_chance.arrays import Floats, Ints
+from pyomo_chance.arrays import Floats, Ints, Matrix
 from pyomo_chance.expressions.tree import FUNCTIONS, UNIT, Node
 
 # A term's key is feature * DATA + basis, from the numbers of its two factors; 0 stands for one.
@@ -216,6 +216,12 @@ def as_arrays(forms: Sequence[Form]) -> tuple[Ints, Ints, Floats]:
     rows = np.repeat(np.arange(len(forms)), list(map(len, forms)))
     keys = np.fromiter(chain.from_iterable(forms), np.intp, len(rows))
     return rows, keys, np.fromiter(chain.from_iterable(map(dict.values, forms)), float, len(rows))
+
+
+def as_forms(matrix: Matrix, keys: Ints) -> list[Form]:
+    """One for each row, given the key of each column."""
+    own, weights = keys[matrix.indices].tolist(), matrix.data.tolist()
+    return [dict(zip(own[i:j], weights[i:j])) for i, j in pairwise(matrix.indptr.tolist())]
 
 
 def _has_variables(form: Form) -> bool:

@@ -1,6 +1,6 @@
 """The rows of all chance constraints: walked into one table, and then split by constraint."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -12,7 +12,7 @@ from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.distributions.laws import Law
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.expressions.tree import Node, leaves, weighted_sum
-from pyomo_chance.modeling.chance_constraint import ChanceConstraintData
+from pyomo_chance.modeling.chance_constraint import ChanceConstraintData, Declaration
 from pyomo_chance.modeling.relations import Row
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import Chance, ScenarioChance, chance_of
@@ -28,11 +28,12 @@ class WalkedChance:
     name: str
     forms: list[Form]  # of rows <= 0, scenario by scenario if it has its own
     relations: list[int]  # the user's, behind each row of one scenario
+    declaration: Declaration
 
     @classmethod
-    def of(cls, constraint: ChanceConstraintData, name: str, walker: Walker) -> "WalkedChance":
-        declaration = constraint._declaration
-
+    def of(
+        cls, constraint: ChanceConstraintData, declaration: Declaration, name: str, walker: Walker
+    ) -> "WalkedChance":
         def form(row: Row) -> Form:
             return walker.difference(row.larger, row.smaller, f"row {row.relation} of {name}", -1.0)
 
@@ -46,19 +47,23 @@ class WalkedChance:
                 f"{name} has scenarios= and also the random parameter {random[0]}. Use one of "
                 "the two: index that data by scenario too, or leave scenarios= out."
             )
-        return cls(constraint, name, forms, relations)
+        return cls(constraint, name, forms, relations, declaration)
 
     def compiled(self, rows: RandomRows, algebra: Algebra) -> Chance:
-        declaration = self.constraint._declaration
+        declaration = self.declaration
         risk = declaration.level.risk(self.name)
         if declaration.scenarios is None:
             return chance_of(rows, risk, self.relations)
         budget = Budget(declaration.probabilities(self.name), risk)
-        listed = _by_scenario(rows, len(declaration.scenarios), algebra)
+        listed = by_scenario(rows, len(declaration.scenarios), algebra)
         return ScenarioChance(self.name, listed, budget, self.relations, declaration.scenarios)
 
 
-def random_params(forms: Sequence[Form], algebra: Algebra) -> list[str]:
+def laws_of(forms: Iterable[Form], algebra: Algebra, laws: Mapping[str, Law]) -> dict[str, Law]:
+    return {name: laws[name] for name in random_params(forms, algebra)}
+
+
+def random_params(forms: Iterable[Form], algebra: Algebra) -> list[str]:
     keys = {key for form in forms for key in form if key >= PIECES}
     nodes = {node for key in keys for node in algebra.factors(key) if node.has_data}
     return sorted({name for name, _ in leaves(nodes, "data")})
@@ -78,7 +83,7 @@ def _affine(
     return from_entries(rows[~constant], columns[~constant], weights[~constant], shape), constants
 
 
-def _by_scenario(rows: RandomRows, count: int, algebra: Algebra) -> ScenarioRows:
+def by_scenario(rows: RandomRows, count: int, algebra: Algebra) -> ScenarioRows:
     terms, width = rows.terms, rows.width
     if rows.is_affine:
         shape = (rows.height, width)
@@ -92,9 +97,9 @@ def _by_scenario(rows: RandomRows, count: int, algebra: Algebra) -> ScenarioRows
     return ListedRows(tuple(nodes), count, width)
 
 
-def all_rows(walked: Sequence[WalkedChance], walker: Walker) -> RandomRows:
-    forms, width = [form for chance in walked for form in chance.forms], len(walker.variables)
-    algebra = walker.algebra
+def as_rows(
+    forms: Sequence[Form], algebra: Algebra, laws: Mapping[str, Law], width: int
+) -> RandomRows:
     row, keys, coefficient = as_arrays(forms)
     feature, basis = np.divmod(keys, DATA)
     found = {k: algebra.features[k] for k in np.flatnonzero(np.bincount(feature)).tolist() if k}
@@ -110,9 +115,7 @@ def all_rows(walked: Sequence[WalkedChance], walker: Walker) -> RandomRows:
         tuple(map(algebra.basis, used.tolist())),
     )
     terms = Terms(row, feature_of[feature], column, coefficient, len(forms), len(features))
-    return RandomRows(
-        "", terms, features, pieces, _laws_in([*features, *pieces], walker.laws), width
-    )
+    return RandomRows("", terms, features, pieces, _laws_in([*features, *pieces], laws), width)
 
 
 def places_and_owners(walked: Sequence[WalkedChance]) -> tuple[Ints, Ints]:

@@ -31,16 +31,16 @@ class Contents:
                 (self.pending if is_pending else self.transformed).append(block)
 
     def rows(self) -> list[Any]:
-        return [row for row in self._active(pyo.Constraint) if not isinstance(row, Guard)]
+        return [row for row in self.active(pyo.Constraint) if not isinstance(row, Guard)]
 
     def objective(self) -> Any:
-        objectives = self._active(pyo.Objective)
+        objectives = self.active(pyo.Objective)
         if len(objectives) > 1:
             names = ", ".join(objective.name for objective in objectives)
             raise ChanceError(f"The model has several active objectives: {names}. Keep one.")
         return objectives[0] if objectives else None
 
-    def _active(self, ctype: type) -> list[Any]:
+    def active(self, ctype: type) -> list[Any]:
         found = {  # by id, since a Reference may list one again
             id(component): component
             for block in self.blocks

@@ -21,6 +21,7 @@ from pyomo_chance.distributions.moments import integral, product_moment
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.expressions.tree import UNIT, Node, fold, leaves, values_of
 from pyomo_chance.modeling.graph import HoldsExpressions
+from pyomo_chance.modeling.recourse_var import Expected
 from pyomo_chance.problem.rows.random import paired
 
 
@@ -32,6 +33,8 @@ def expectation(expr: Any) -> Any:
     if isinstance(expr, RelationalExpression):
         raise ChanceError("expectation takes an expression. Write expectation(a) <= b instead.")
     walker = MeanWalker(expr)
+    if walker.recourse is not None:
+        return expected_value(expr, walker)
     if not walker.is_random(expr):
         return expr
     term = _LiveTerm(expr, walker)
@@ -66,7 +69,7 @@ class _LiveTerm(HoldsExpressions, Sequence[Any]):
     def _derive(self, walker: MeanWalker) -> None:
         # One that holds no random data at the moment may do so again.
         walker.named |= {id(named): named for named, _ in self.named}
-        self._result = _expected(self._source, walker)
+        self._result = expected_value(self._source, walker)
         self.named = [(named, named.arg(0)) for named in walker.named.values()]
         self.laws = [(param, param._law) for param in walker.params.values()]
         self.values = [(param, param.value) for param in walker.mutable_params.values()]
@@ -82,7 +85,9 @@ class _LiveTerm(HoldsExpressions, Sequence[Any]):
         return [self._result][index]
 
 
-def _expected(expr: Any, walker: MeanWalker) -> Any:
+def expected_value(expr: Any, walker: MeanWalker) -> Any:
+    if walker.recourse is not None:
+        return Expected(expr, walker.recourse.parent_component())
     form = walker.form(expr, "expectation")
     paired("expectation", walker.laws)
     weights: dict[Node, float] = defaultdict(float)

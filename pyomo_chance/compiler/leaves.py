@@ -35,6 +35,7 @@ class Leaves:
         self.algebra = algebra
         self.variables: list[Any] = []
         self.laws: dict[str, Law] = {}
+        self.entries: dict[str, dict[int, Any]] = {}  # of those parameters, by position
         self._fixed_are_constants = fixed_are_constants
         # All by id.
         self.mutable_params: dict[int, Any] = {}
@@ -48,6 +49,13 @@ class Leaves:
             self.variables.append(variable)
             key = self._keys[id(variable)] = len(self.variables)
         return key
+
+    def put(self, column: int, variable: Any) -> None:
+        """In the place of the one that has this column."""
+        self.variables[column], self._keys[id(variable)] = variable, column + 1
+
+    def entry_at(self, name: str, position: int) -> Any:
+        return self.entries[name][position]
 
     def _leaf(self, leaf: Any) -> Form:
         if isinstance(leaf, RandomParamData):
@@ -74,8 +82,10 @@ class Leaves:
             while name in self.laws:  # from another model
                 name += "'"
             self._param_names[id(param)], self.laws[name] = name, param._law
-        key = self.algebra.entry(self._param_names[id(param)], entry._position)
-        self._keys[id(entry)] = key
+            self.entries[name] = {}
+        name = self._param_names[id(param)]
+        key = self._keys[id(entry)] = self.algebra.entry(name, entry._position)
+        self.entries[name][entry._position] = entry
         return key
 
     def _small(self, node: Any) -> Form | None:

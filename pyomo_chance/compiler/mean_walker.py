@@ -12,8 +12,10 @@ from pyomo_chance.compiler.products import expected_product
 from pyomo_chance.compiler.walker import APART, Walker
 from pyomo_chance.modeling.graph import has_operands
 from pyomo_chance.modeling.random_param import RandomParamData
+from pyomo_chance.modeling.recourse_var import RecourseVarData
 from pyomo_chance.problem.rows.random import paired
 
+_RANDOM = (RandomParamData, RecourseVarData)
 _PRODUCTS = (numeric.ProductExpression, numeric.DivisionExpression)
 _ARITHMETIC = (*_PRODUCTS, numeric.SumExpression, numeric.NegationExpression, numeric.PowExpression)
 # Pyomo reads an expression as a tree, which may double with each level. So we hand back no part
@@ -32,6 +34,7 @@ class MeanWalker(Walker):
         # What the result rests on, by id.
         self.named: dict[int, Any] = {}
         self.params: dict[int, Any] = {}
+        self.recourse = expression if isinstance(expression, RecourseVarData) else None  # any one
         self._random: set[int] = set()
         self._whole: set[int] = set()
         self._reads_params = False
@@ -55,8 +58,10 @@ class MeanWalker(Walker):
                 if operand.__class__ in native_numeric_types:
                     continue
                 symbols += 1
-                if id(operand) in random or isinstance(operand, RandomParamData):
+                if id(operand) in random or isinstance(operand, _RANDOM):
                     random.add(id(node))
+                    if isinstance(operand, RecourseVarData):
+                        self.recourse = operand
                 if below := levels.get(id(operand)):
                     depth, nesting = max(depth, below[0]), max(nesting, below[1])
             nesting += symbols == 2 and isinstance(node, _PRODUCTS)

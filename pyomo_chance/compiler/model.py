@@ -13,7 +13,7 @@ from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.compiler.algebra import PIECES, Algebra, Form, is_plain
 from pyomo_chance.compiler.chances import (
     WalkedChance,
-    all_rows,
+    as_rows,
     linear_rows,
     places_and_owners,
     split_rows,
@@ -21,6 +21,10 @@ from pyomo_chance.compiler.chances import (
 from pyomo_chance.compiler.contents import Contents, box_of, names_of
 from pyomo_chance.compiler.ordinary import WalkedRow, deterministic_form, walk_row
 from pyomo_chance.compiler.readable import require_readable
+from pyomo_chance.compiler.recourse.current import as_declared, settle
+from pyomo_chance.compiler.recourse.kinds import Kinds, has_recourse
+from pyomo_chance.compiler.recourse.lowering import Lowered
+from pyomo_chance.compiler.recourse.second_stage import Sampling, SecondStage
 from pyomo_chance.compiler.scaling import scaled_model
 from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.distributions.laws import Law
@@ -28,10 +32,12 @@ from pyomo_chance.errors import ChanceError
 from pyomo_chance.expressions.quadratic import is_semidefinite, split_quadratic
 from pyomo_chance.expressions.tree import weighted_sum
 from pyomo_chance.modeling.chance_constraint import ChanceConstraintData
+from pyomo_chance.modeling.recourse_var import recourse_vars
 from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.nonlinear import ExpressionRows
+from pyomo_chance.problem.size import SIZE_LIMIT
 
 
 @dataclass(frozen=True)
@@ -41,9 +47,13 @@ class CompiledModel:
     constraints: list[ChanceConstraintData]
     objective: Any  # None if the model has none, or it was not read
     chance_width: int  # all variables of the chance constraints are among this many
-    rows: Sequence[Any] = ()  # the Constraint behind each linear row, then each nonlinear one
+    rows: Sequence[Any] = ()  # any Constraint behind each linear row, then each nonlinear one
     mutable_params: Sequence[str] = ()  # those that a transformation reads once
     is_complete: bool = True
+    recourse: Lowered | None = None
+    # For evaluation: the free entries, and their stage, whose constraints `problem` lacks.
+    free: Sequence[Any] = ()
+    stage: SecondStage | None = None
 
     def chances_in_order(self) -> list[Chance]:
         """As `constraints` lists them."""
@@ -60,7 +70,10 @@ def _without_collection() -> Iterator[None]:
 
 @_without_collection()
 def compile_for_solving(
-    model: Any, keep_proportions: bool = False, clock: Clock | None = None
+    model: Any,
+    keep_proportions: bool = False,
+    clock: Clock | None = None,
+    sampling: Sampling | None = None,
 ) -> CompiledModel:
     """All of the model, with fixed variables as constants. What cannot be read is an error.
 
@@ -73,18 +86,27 @@ def compile_for_solving(
     walker = Walker(fixed_are_constants=True, clock=clock)
     objective = contents.objective()
     cost = {} if objective is None else deterministic_form(objective, objective.expr, walker)
-    rows = [walk_row(row, walker) for row in contents.rows()]
-    chances = _walk_chances(contents.pending, walker)
-    return _assemble(
+    rows = [part for row in contents.rows() for part in walk_row(row, walker)]
+    chances, lowered = _walk_chances(contents.pending, walker), None
+    if has_recourse(walker):
+        sampling = sampling or Sampling()
+        lowered = Lowered(Kinds(walker, chances, rows, cost, sampling.size_limit), sampling)
+        chances, rows, cost = lowered.chances, lowered.rows, lowered.cost
+    compiled = _assemble(
         walker, chances, rows, objective, cost, len(walker.variables), keep_proportions
     )
+    if lowered is None:
+        return compiled
+    return replace(compiled, problem=lowered.marked(compiled.problem), recourse=lowered)
 
 
-def compile_in_time(model: Any, keep_proportions: bool, clock: Clock) -> CompiledModel:
+def compile_in_time(
+    model: Any, keep_proportions: bool, clock: Clock, sampling: Sampling | None = None
+) -> CompiledModel:
     """After the time limit or Ctrl-C, the result is empty but for the objective's sense."""
     try:
         with clock.catching_ctrl_c():
-            return compile_for_solving(model, keep_proportions, clock)
+            return compile_for_solving(model, keep_proportions, clock, sampling)
     except KeyboardInterrupt:
         clock.interrupt()
     except Stopped:
@@ -126,28 +148,55 @@ def compile_for_evaluation(
     The user's ordinary rows are read too, since they bear on the variables' units.
     """
     walker = Walker(fixed_are_constants=True)
-    chances = _walk_chances(constraints, walker)
+    chances = _walk_chances(constraints, walker, as_declared=True)
     chance_width = len(walker.variables)
-    contents = Contents(model)
-    made = {id(constraint.transformation_block) for constraint in contents.transformed}
-    rows = (row for row in contents.rows() if id(row.parent_block()) not in made)
-    walked = _readable(rows, walker)
+    rows = _readable(as_declared(model)[0], walker)
+    if not has_recourse(walker):
+        walker.laws |= laws
+        return _assemble(walker, chances, rows, None, {}, chance_width)
+    kinds = Kinds(walker, chances, rows, {}, SIZE_LIMIT)
     walker.laws |= laws
-    return _assemble(walker, chances, walked, None, {}, chance_width)
+    stage = kinds.second_stage()
+    settle(kinds, stage)
+    chances = [c for c in kinds.chances if stage is None or c.name not in stage.chances]
+    rows = kinds.plain + [row.without_constant() for row in kinds.copies]
+    free = [kinds.entries[column] for column in kinds.free]
+    return replace(_assemble(walker, chances, rows, None, {}, 0), free=free, stage=stage)
+
+
+@_without_collection()
+def compile_for_simulation(
+    model: Any, constraints: Sequence[ChanceConstraintData], laws: Mapping[str, Law]
+) -> tuple[Kinds, SecondStage | None]:
+    """Every entry of every RecourseVar has a column, and the variables have their values."""
+    walker = Walker(fixed_are_constants=True)
+    for variable in recourse_vars(model):
+        for entry in variable.values():
+            walker.column(entry)
+    chances = _walk_chances(constraints, walker, as_declared=True)
+    rows, objectives = as_declared(model)
+    costs = (deterministic_form(o, _sign(o) * o.expr, walker) for o in objectives)
+    kinds = Kinds(walker, chances, _readable(rows, walker), next(costs, {}), SIZE_LIMIT)
+    walker.laws |= laws
+    stage = kinds.second_stage()
+    settle(kinds, stage)
+    return kinds, stage
 
 
 def _walk_chances(
-    constraints: Sequence[ChanceConstraintData], walker: Walker
+    constraints: Sequence[ChanceConstraintData], walker: Walker, as_declared: bool = False
 ) -> list[WalkedChance]:
-    named = zip(constraints, names_of(constraints))
-    return [WalkedChance.of(constraint, name, walker) for constraint, name in named]
+    return [
+        WalkedChance.of(c, (as_declared and c._original) or c._declaration, name, walker)
+        for c, name in zip(constraints, names_of(constraints))
+    ]
 
 
 def _readable(rows: Iterable[Any], walker: Walker) -> list[WalkedRow]:
     walked = []
     for row in rows:
         with suppress(ValueError):  # not ours to judge: the row is left to the user's solver
-            walked.append(walk_row(row, walker))
+            walked += walk_row(row, walker)
     return walked
 
 
@@ -179,7 +228,8 @@ def _assemble(
         expressions = tuple(walker.algebra.node(row.form) for row in curved)
         program = replace(program, nonlinear=(ExpressionRows(expressions, *_sides(curved)),))
     places, owners = places_and_owners(walked)
-    random_rows = all_rows(walked, walker)
+    forms = [form for chance in walked for form in chance.forms]
+    random_rows = as_rows(forms, walker.algebra, walker.laws, width)
     # A small model is read whatever the limit, so that its mistakes are named.
     clock = walker.clock if len(random_rows.terms.row) + program.matrix.nnz > 10_000 else Clock()
     clock.check()

@@ -1,4 +1,4 @@
-"""Walks the objective and the ordinary rows, in which nothing may be random."""
+"""Walks the objective and the ordinary rows. Only a row with a RecourseVar may hold data."""
 
 import math
 from contextlib import suppress
@@ -14,6 +14,8 @@ from pyomo_chance.compiler.chances import random_params
 from pyomo_chance.compiler.walker import Walker
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.modeling.graph import has_operands
+from pyomo_chance.modeling.random_param import RandomParamData
+from pyomo_chance.modeling.recourse_var import RecourseVarData, leaves_of
 
 _LOWER_OF_DIFFERENCE = {EqualityExpression: 0.0, InequalityExpression: None}
 
@@ -23,6 +25,13 @@ class WalkedRow(NamedTuple):
     form: Form
     lower: float
     upper: float
+
+    def without_constant(self) -> "WalkedRow":
+        if CONSTANT not in self.form:
+            return self
+        form = self.form.copy()
+        shift = form.pop(CONSTANT)
+        return WalkedRow(self.constraint, form, self.lower - shift, self.upper - shift)
 
 
 class _LazyName:
@@ -35,18 +44,45 @@ class _LazyName:
         return str(self._component.name)
 
 
+class _HasData(ChanceError):
+    pass
+
+
+def _has_data(component: Any, name: str) -> _HasData:
+    return _HasData(
+        f"{component.name} uses {name}, which is random and has no value. Put the row in a "
+        "ChanceConstraint, or wrap the term in expectation(...). If a variable in it follows the "
+        "data, as a stock does, declare that one as a RecourseVar."
+    )
+
+
 def deterministic_form(component: Any, expression: Any, walker: Walker, less: Any = 0) -> Form:
     """Of expression - less."""
     form = walker.difference(expression, less, _LazyName(component))
     if not is_plain(form) and (random := random_params([form], walker.algebra)):
-        raise ChanceError(
-            f"{component.name} uses {random[0]}, which is random and has no value. Put the row "
-            "in a ChanceConstraint, or wrap the term in expectation(...)."
-        )
+        raise _has_data(component, random[0])
     return form
 
 
-def walk_row(row: Any, walker: Walker) -> WalkedRow:
+def walk_row(row: Any, walker: Walker) -> tuple[WalkedRow, ...]:
+    """One row; or two, for a range with a random end."""
+    try:
+        return (_steady_row(row, walker),)
+    except _HasData:
+        lower, body, upper = row.to_bounded_expression()
+        if not any(isinstance(leaf, RecourseVarData) for leaf in leaves_of([body])):
+            raise
+    sides = (
+        [(upper, 0.0, 0.0)] if row.equality else [(lower, 0.0, math.inf), (upper, -math.inf, 0.0)]
+    )
+    return tuple(
+        WalkedRow(row, walker.difference(body, side, _LazyName(row)), *ends)
+        for side, *ends in sides
+        if side is not None and not (isinstance(side, float) and math.isinf(side))
+    )
+
+
+def _steady_row(row: Any, walker: Walker) -> WalkedRow:
     relation: Any = row.expr if row.__class__ is ConstraintData else None
     kind = relation.__class__
     if kind in _LOWER_OF_DIFFERENCE and all(map(is_potentially_variable, relation.args)):
@@ -63,10 +99,15 @@ def walk_row(row: Any, walker: Walker) -> WalkedRow:
 
 def _side(row: Any, side: Any, walker: Walker) -> float:
     # Pyomo would evaluate what is shared in it again and again.
-    if has_operands(side) and not side.is_potentially_variable():
+    if isinstance(side, RandomParamData) or (
+        has_operands(side) and not side.is_potentially_variable()
+    ):
+        form: Form = {}
         with suppress(ChanceError):  # Pyomo may know a function that we do not
             if is_constant(form := walker.unchecked_form(side)):
                 side = form.get(CONSTANT, 0.0)
+        if random := random_params([form], walker.algebra):
+            raise _has_data(row, random[0])
     try:
         value = float(pyo.value(side) if callable(side) else side)
     except ChanceError as error:

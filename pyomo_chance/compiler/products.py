@@ -1,7 +1,6 @@
 """The expected product of two forms, from means and covariances and without multiplying out."""
 
 from collections.abc import Mapping
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from pyomo_chance.compiler.algebra import (
     Algebra,
     Form,
     as_arrays,
+    as_forms,
     constant,
     total,
 )
@@ -69,16 +69,11 @@ def _covariance(left: Matrix, right: Matrix, bases: Any, algebra: Algebra) -> Fo
         left, right = sparse.eye_array(len(bases), format="csr"), sparse.csr_array(left.T @ right)
         pairs = (
             (own, {key: weight})
-            for own, others in zip(_forms(left, bases), _forms(right, bases))
+            for own, others in zip(as_forms(left, bases), as_forms(right, bases))
             for key, weight in others.items()
         )
         return total(algebra.multiply(*pair) for pair in pairs)
-    return total(map(algebra.multiply, _forms(left, bases), _forms(right, bases)))
-
-
-def _forms(matrix: Matrix, bases: Any) -> list[Form]:
-    keys, weights, starts = bases[matrix.indices].tolist(), matrix.data.tolist(), matrix.indptr
-    return [dict(zip(keys[i:j], weights[i:j])) for i, j in pairwise(starts.tolist())]
+    return total(map(algebra.multiply, as_forms(left, bases), as_forms(right, bases)))
 
 
 def _entry(key: int, algebra: Algebra) -> tuple[str, int] | None:

@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 
 from pyomo_chance.compiler.contents import Contents
 from pyomo_chance.errors import ChanceError
+from pyomo_chance.modeling.guard import ChangeGuard
 
 # What a solver reads, or may pass over without changing the problem.
 _READABLE = {
@@ -44,11 +45,10 @@ _REMEDIES = {
 
 
 def require_readable(model: Any, contents: Contents) -> None:
-    for constraint in contents.transformed:
-        guard = getattr(constraint.transformation_block, "unchanged", None)
-        if guard is not None and guard.active:
-            raise ChanceError(guard.refusal)
     blocks = contents.blocks
+    for block in blocks:
+        if isinstance(guard := block.component("unchanged"), ChangeGuard) and guard.active:
+            raise ChanceError(guard.refusal)
     ctypes = set().union(*(b.collect_ctypes(active=True, descend_into=False) for b in blocks))
     found = {ctype.__name__: ctype for ctype in ctypes - _READABLE}
     # A type that cannot be deactivated, such as a Port, states no condition of its own.

@@ -48,7 +48,7 @@ def write_extension(
             _add_rows(block, name, rows, columns)
         for name, curved in extension.nonlinear.items():
             scaled = [x if unit == 1 else x / unit for x, unit in zip(columns, units.tolist())]
-            _add_nonlinear(block, name, curved, scaled + columns[len(units) :])
+            add_nonlinear(block, name, curved, scaled + columns[len(units) :])
         for number, cone in enumerate(extension.cones):
             _add_cone(block, f"cone_{number}", cone, columns)
     return block, columns
@@ -141,7 +141,7 @@ def _translate(expressions: tuple[Node, ...], columns: Sequence[Any]) -> list[An
     return [values[expression] for expression in expressions]
 
 
-def _add_nonlinear(block: Any, name: str, rows: NonlinearRows, columns: Sequence[Any]) -> None:
+def add_nonlinear(block: Any, name: str, rows: NonlinearRows, columns: Sequence[Any]) -> None:
     bodies = _translate(rows.expressions, columns)
     bodies = [body + _zero(block) if isinstance(body, float) else body for body in bodies]
     _add_constraint(block, name, bodies, rows.lower, rows.upper)

@@ -53,6 +53,7 @@ class ChanceConstraintData(BlockData):
     """One chance constraint. A transformation puts what it makes on this block."""
 
     _declaration: Declaration
+    _original: Declaration | None = None  # the user's, once ccp.recourse has rewritten it
     _big_m: Any = None
 
     def add_component(self, name: str, val: Any) -> None:

@@ -1,4 +1,4 @@
-"""What the two components share in how Pyomo makes them."""
+"""What the components share in how Pyomo makes them."""
 
 from typing import Any
 

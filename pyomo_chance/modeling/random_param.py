@@ -29,7 +29,8 @@ class RandomParamData(ParamData):
     def _refuse(self) -> NoReturn:
         raise ChanceError(
             f"{self.name} is random and has no value. Use it inside a ChanceConstraint or "
-            "expectation(...), not in an ordinary constraint, bound or objective."
+            "expectation(...), or in a constraint on a RecourseVar; not in any other constraint, "
+            "bound or objective."
         )
 
 

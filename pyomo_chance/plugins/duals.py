@@ -30,7 +30,10 @@ def duals_of(compiled: CompiledModel, run: Run) -> ComponentMap:
         run.note(warning := f"The Suffix dual gets no prices: {prices}.")
         logger.warning(warning)
         return ComponentMap()
-    duals = ComponentMap(zip(compiled.rows, prices.rows.tolist()))
+    duals = ComponentMap()
+    for row, price in zip(compiled.rows, prices.rows.tolist()):
+        if getattr(row, "ctype", None) is pyo.Constraint:  # it may have a copy in each scenario
+            duals[row] = duals.get(row, 0.0) + price
     for constraint, chance in zip(compiled.constraints, compiled.chances_in_order()):
         if chance.name in prices.chances and len(set(chance.relation_of_row)) == 1:
             rows = max(constraint._declaration.rows, key=len)

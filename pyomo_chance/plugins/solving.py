@@ -14,6 +14,7 @@ from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock
 from pyomo_chance.compiler.model import CompiledModel, compile_in_time
+from pyomo_chance.compiler.recourse.second_stage import Sampling
 from pyomo_chance.errors import logger
 from pyomo_chance.plugins.duals import dual_suffix, duals_of
 from pyomo_chance.plugins.report import ChanceResults, Printer
@@ -60,12 +61,17 @@ def solve_model(
     options = resolve(given, {**COMMON_OPTIONS, **method.options}, method.name)
     clock = Clock(nonnegative(None).value(timelimit, "timelimit", method.name))
     backends = Backends(load_config(options["config"]), clock, options["threads"])
-    compiled = compile_in_time(model, method.keeps_proportions, clock)
+    compiled = compile_in_time(model, method.keeps_proportions, clock, Sampling.of(options))
     if compiled.is_complete:
         require_fit(method, compiled.problem)
     run = Run(compiled.problem, options, backends, started=clock)
     if tee:
         run.listener = Printer()
+    if (recourse := compiled.recourse) is not None:
+        for note in recourse.notes:
+            run.note(note)
+        for limit in recourse.warnings:
+            logger.warning(limit)
     start = np.array([variable.value for variable in compiled.variables], dtype=float)
     start /= compiled.problem.units
     with clock.catching_ctrl_c(), thread_limit(options["threads"]):
@@ -82,6 +88,8 @@ def solve_model(
             f"{method.name} returns no point ({termination}), and the variables keep their "
             f"values. {' '.join(run.notes[-2:])}"
         )
+    elif recourse is not None:
+        recourse.publish(model)
     fresh = fresh_estimates(compiled.problem, run)
     if options["confidence"] is None and (warning := shortfall(compiled.problem, fresh)):
         run.notes.append(warning)

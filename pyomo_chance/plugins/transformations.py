@@ -15,6 +15,8 @@ from pyomo_chance.arrays import from_entries
 from pyomo_chance.backends.config import load_config
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.compiler.model import CompiledModel, compile_for_lowering, require_concrete
+from pyomo_chance.compiler.recourse.rewriting import rewritten
+from pyomo_chance.compiler.recourse.second_stage import Sampling
 from pyomo_chance.compiler.unscaling import unresolved_row
 from pyomo_chance.compiler.writer import write_extension
 from pyomo_chance.errors import ChanceError, logger
@@ -37,10 +39,9 @@ _OWN_OPTIONS = {
 }
 
 
-class ChanceTransformation(pyo.Transformation):
-    """Everything is computed before the model is touched, so an error leaves it as it was."""
-
-    formulation: Formulation
+@pyo.TransformationFactory.register("ccp.recourse", doc="Writes out each RecourseVar.")
+class RecourseTransformation(pyo.Transformation):
+    """Chance constraints stay, in ordinary variables. An error leaves the model as it was."""
 
     def _create_using(self, model: Any, **keywords: Any) -> Any:
         require_concrete(model)
@@ -49,13 +50,30 @@ class ChanceTransformation(pyo.Transformation):
         return clone
 
     def _apply_to(self, model: Any, **keywords: Any) -> None:
+        known = {name: _SHARED_OPTIONS[name] for name in ("samples", "seed", "size_limit")}
+        sampling = Sampling.of(resolve(keywords, known, "ccp.recourse"))
+        require_concrete(model)
+        with rewritten(model, sampling):
+            pass
+
+
+class ChanceTransformation(RecourseTransformation):
+    """Everything is computed before a chance constraint is touched."""
+
+    formulation: Formulation
+
+    def _apply_to(self, model: Any, **keywords: Any) -> None:
         formulation = self.formulation
         own = {name: _OWN_OPTIONS[name] for name in formulation.options}
         options = resolve(keywords, _SHARED_OPTIONS | own, formulation.name)
         require_concrete(model)
         constraints = _targets(model, options["targets"])
-        if not constraints:
-            return
+        with rewritten(model, Sampling.of(options)):
+            if constraints:
+                self._lower(model, constraints, options)
+
+    def _lower(self, model: Any, constraints: list[Any], options: Mapping[str, Any]) -> None:
+        formulation, own = self.formulation, self.formulation.options
         compiled = compile_for_lowering(
             model, constraints, formulation.replaces_objective, formulation.keeps_proportions
         )

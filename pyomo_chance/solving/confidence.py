@@ -17,12 +17,14 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats
 from pyomo_chance.clock import Stopped
+from pyomo_chance.compiler.recourse.second_stage import RecourseChance
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.problem.chance import LawChance, ScenarioChance
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import CERTIFYING, Problem
 from pyomo_chance.problem.tolerance import least_probability
 from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.solving.responses import estimates_by_solving, workers_for
 
 _MOST_LOOKS = 8
 # Draws for a look: enough for this many expected failures, within a limit on their numbers.
@@ -38,7 +40,7 @@ Solve = Callable[[Run], Stop]
 def solve_with_confidence(run: Run, solve: Solve) -> Stop:
     search = _Search(run, solve)
     try:
-        return search.in_fixed_order() if search.held_out else search.adaptively()
+        return search.in_fixed_order() if search.trials else search.adaptively()
     except Stopped:
         return Stop.CLOCK
     except KeyboardInterrupt:
@@ -51,6 +53,7 @@ class _Search:
         self.run, self.original, self._solve = run, run.problem, solve
         self.doubt = 1 - run.options["confidence"]
         self.held_out: dict[str, ScenarioChance] = {}
+        self.trials: dict[str, int] = {}  # also of those that are checked by solving
         self._training = tuple(map(self._hold_out, run.problem.chances))
         self._looks = 0
 
@@ -58,21 +61,27 @@ class _Search:
         """Half of the rows, the same in all constraints that are paired."""
         if chance.origin is not None and not chance.origin.laws:
             return chance
-        _require_testable(chance, self.doubt)
+        if isinstance(chance, RecourseChance) and chance.unseen is not None:
+            count = self.trials[chance.name] = chance.unseen.count
+            total = 2 * count if chance.is_sample else count + chance.rows.count
+            _require_testable(chance, total, self.doubt)
+            self.run.note(f"{chance.name}: {count:,} other scenarios are held out.")
+            return chance
+        _require_testable(chance, chance.rows.count, self.doubt)
         order = np.random.default_rng(self.run.options["seed"]).permutation(chance.rows.count)
         held, used = map(np.sort, np.array_split(order, 2))
-        self.held_out[chance.name] = chance.on(held)
+        self.held_out[chance.name], self.trials[chance.name] = chance.on(held), len(held)
         self.run.note(f"{chance.name}: {len(held):,} of {len(order):,} scenarios are held out.")
         return chance.on(used)
 
     def in_fixed_order(self) -> Stop:
         highest = {law.name: law.risk for law in self.original.laws}
-        for name, held in self.held_out.items():
-            highest[name] = _passing_rate(held.rows.count, held.risk, self.doubt)
+        for chance in (c for c in self.original.chances if c.name in self.trials):
+            highest[chance.name] = _passing_rate(self.trials[chance.name], chance.risk, self.doubt)
         exact: set[str] = set()
         for step, share in enumerate(_SHARES):
             # A distribution has no point that never fails, so it starts further up.
-            shares = {n: share if n in self.held_out else 0.5 + share / 2 for n in highest}
+            shares = {n: share if n in self.trials else 0.5 + share / 2 for n in highest}
             risks = {n: shares[n] * risk for n, risk in highest.items() if n not in exact}
             trial, _ = self._attempt(risks, len(_SHARES) - step)
             exact = {law.name for law in self.original.laws} - _sampled(trial.problem)
@@ -130,6 +139,11 @@ class _Search:
         self._looks += 1
         stream = (self.run.options["seed"], CERTIFYING, self._looks)
         found = {name: held.estimate(x) for name, held in self.held_out.items()}
+        if free := [c for c in self.original.chances if isinstance(c, RecourseChance) and c.unseen]:
+            assert free[0].unseen is not None
+            workers = workers_for(self.run.backends, self.run.options["executor"])
+            point = self.original.units * x
+            found |= estimates_by_solving(free[0].stage, point, free[0].unseen, workers)
         return found | {
             law.name: law.estimate(x, _draws(law), stream) for law in self.original.laws
         }
@@ -151,7 +165,9 @@ class _Search:
             else:
                 self.run.problem = previous
         objective = self.original.sign * trial.value
-        self.run.log("check", objective=objective, lower=min(lower.values()), passed=passes)
+        self.run.log(
+            "check", objective=objective, lower=min(lower.values(), default=1), passed=passes
+        )
         return passes
 
     def _end(self) -> Stop:
@@ -166,17 +182,18 @@ class _Search:
         return Stop.FINISHED
 
 
-def _require_testable(chance: ScenarioChance, doubt: float) -> None:
-    name, count = chance.name, chance.rows.count
+def _require_testable(chance: ScenarioChance, count: int, doubt: float) -> None:
+    name = chance.name
     if not chance.budget.is_equal:
         raise ChanceError(
             f"{name}: confidence needs scenarios that are a sample, all equally likely. Weighted "
             "scenarios count as the distribution itself, so leave the option out."
         )
-    if chance.origin is None and _has_recourse(chance):
+    if chance.origin is None and not isinstance(chance, RecourseChance) and _has_recourse(chance):
         raise ChanceError(
             f"{name}: its scenarios have variables of their own, so held-out ones cannot be "
-            "checked from the others' solution. Leave confidence out."
+            "checked from the others' solution. Leave confidence out, or write the model with a "
+            "RandomParam and a RecourseVar."
         )
     needed = math.ceil(math.log(doubt) / math.log1p(-chance.risk)) if chance.risk else math.inf
     if (count + 1) // 2 < needed:

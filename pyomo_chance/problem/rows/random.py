@@ -144,13 +144,7 @@ class RandomRows:
         return {name: np.array([entry for _, entry in group]) for name, group in groups}
 
     def draw(self, count: int, stream: Stream) -> dict[str, Floats]:
-        """Draws that depend on the parameter's name alone, so all constraints see the same."""
-        data = {}
-        for name, law in self.laws.items():
-            # Scenarios share one generator state, which keeps them paired row by row.
-            key = 0 if isinstance(law, ScenarioLaw) else zlib.crc32(name.encode()) + 1
-            data[name] = law.draw(np.random.default_rng([*stream, key]), count)
-        return data
+        return draws(self.laws, count, stream)
 
     def realize(self, data: Data, count: int, labels: Any = None) -> ScenarioRows:
         """The rows in each of `count` scenarios."""
@@ -179,6 +173,16 @@ class RandomRows:
         if len(blocks) == 1:
             return blocks[0]  # no copy, which matters for a million scenarios
         return np.hstack(blocks) if blocks else np.zeros((count, 0))
+
+
+def draws(laws: Mapping[str, Law], count: int, stream: Stream) -> dict[str, Floats]:
+    """They depend on the parameter's name alone, so all constraints see the same."""
+    data = {}
+    for name, law in laws.items():
+        # Scenarios share one generator state, which keeps them paired row by row.
+        key = 0 if isinstance(law, ScenarioLaw) else zlib.crc32(name.encode()) + 1
+        data[name] = law.draw(np.random.default_rng([*stream, key]), count)
+    return data
 
 
 def in_feature_order(nodes: Iterable[Node]) -> tuple[Node, ...]:

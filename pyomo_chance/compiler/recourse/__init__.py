@@ -1,0 +1,1 @@
+"""Lowers RecourseVars to ordinary columns, rows and chance constraints."""

@@ -1,0 +1,128 @@
+"""Expected values of forms, for the compiler and for pyo.value."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_chance.arrays import Ints
+from pyomo_chance.compiler.algebra import CONSTANT, DATA, PIECES, Algebra, Form, constant, total
+from pyomo_chance.compiler.chances import laws_of
+from pyomo_chance.compiler.expectation import expected_value
+from pyomo_chance.compiler.mean_walker import MeanWalker
+from pyomo_chance.compiler.products import with_means
+from pyomo_chance.compiler.recourse.forms import Among, as_pyomo, substituted
+from pyomo_chance.compiler.recourse.outcomes import Outcomes
+from pyomo_chance.compiler.walker import Walker
+from pyomo_chance.distributions.laws import ScenarioLaw
+from pyomo_chance.errors import ChanceError
+from pyomo_chance.expressions.tree import fold
+from pyomo_chance.modeling.recourse_var import RecourseVarData
+from pyomo_chance.problem.rows.random import draws
+
+
+def mean_of(form: Form, walker: Walker, where: object) -> Form:
+    """Exact, or an error. What is not affine in the data goes the way of any expectation."""
+    algebra = walker.algebra
+    form = with_means(form, algebra, walker.laws)
+    random = {
+        key: weight
+        for key, weight in form.items()
+        if key >= DATA or (key >= PIECES and algebra.basis(key).has_data)
+    }
+    steady = {key: weight for key, weight in form.items() if key not in random}
+    if not random:
+        return total([steady])
+    (expression,) = as_pyomo([random], walker)
+    try:
+        mean = expected_value(expression, MeanWalker(expression))
+    except ChanceError as error:
+        raise ChanceError(f"{where}: {str(error).removeprefix('expectation: ')}") from None
+    return total([steady, walker.form(mean, where)])
+
+
+@dataclass(frozen=True)
+class Responses:
+    """How each entry follows the data, by its column. Clones of a model share this."""
+
+    algebra: Algebra
+    forms: Mapping[int, Form]  # of states and rules
+    copies: Mapping[int, Ints]  # of free variables: the key in each outcome
+    outcomes: Outcomes | None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Responses":
+        return self
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solve or a transformation leaves on the RecourseVars. It reads the new columns'
+    values as they are at the moment."""
+
+    responses: Responses
+    columns: Any  # a ComponentMap, by entry
+    variables: list[Any]
+    params: Mapping[str, Any]
+
+    def mean(self, expression: Any) -> float:
+        walker, responses = Walker(fixed_are_constants=True), self.responses
+        form = walker.form(expression, "expectation")
+        known, free = {}, {}
+        for column, variable in enumerate(walker.variables):
+            if not isinstance(variable, RecourseVarData):
+                known[column] = constant(_value(variable))
+            elif (own := self.columns.get(variable)) is None:
+                raise ChanceError(f"{variable.name} took no part in the last solve.")
+            elif own in responses.copies:
+                free[column] = self.copies_of(own)
+            else:
+                known[column] = self._in_data(responses.forms[own], walker)
+        (form,) = substituted([form], walker.algebra, known)
+        sampled, rest = Among(walker.algebra, free).split(form)
+        mean = mean_of(rest, walker, "expectation").get(CONSTANT, 0.0)
+        if sampled:
+            outcomes, node = self._outcomes_for(sampled, walker), walker.algebra.node(sampled)
+            values = fold([node], free.__getitem__, lambda name, k: outcomes.data[name][:, k])
+            mean += float(outcomes.probabilities @ values[node])
+        return mean
+
+    def copies_of(self, column: int) -> Any:
+        return np.array([_value(self.variables[key - 1]) for key in self.responses.copies[column]])
+
+    def _in_data(self, form: Form, walker: Walker) -> Form:
+        numbers: Form = {}
+        for key, weight in form.items():
+            basis = key % DATA
+            value = weight * _value(self.variables[basis - 1]) if basis else weight
+            numbers[key - basis] = numbers.get(key - basis, 0.0) + value
+
+        def entry(name: str, position: int) -> Form:
+            return walker.form(self.params[name][position], name)
+
+        return substituted([numbers], self.responses.algebra, {}, walker.algebra, entry)[0]
+
+    def _outcomes_for(self, form: Form, walker: Walker) -> Outcomes:
+        """With the data that the second stage had no use for."""
+        outcomes = self.responses.outcomes
+        assert outcomes is not None
+        laws = laws_of([form], walker.algebra, walker.laws)
+        laws = {name: law for name, law in laws.items() if name not in outcomes.data}
+        if outcomes.stream is not None:
+            more = draws(laws, outcomes.count, outcomes.stream)
+        else:
+            more = {n: law.values for n, law in laws.items() if isinstance(law, ScenarioLaw)}
+        for name in laws:
+            if len(more.get(name, ())) != outcomes.count:
+                raise ChanceError(
+                    f"expectation: the free variables were chosen for scenarios that lack {name}. "
+                    "Put the term into the model before solving, or use simulate(model)."
+                )
+        return replace(outcomes, data={**outcomes.data, **more})
+
+
+def _value(variable: Any) -> float:
+    if (value := variable()) is None:
+        name = variable.name if variable.parent_block() is not None else "A RecourseVar"
+        raise ChanceError(f"{name} has no value yet. Solve the model, and load the solution.")
+    return float(value)
