@@ -98,8 +98,8 @@ def _problem_of(compiled: CompiledModel, bound: Bound, options: dict[str, Any]) 
         raise ChanceError(
             f"The {bound.name} bound does not fit this model: {reason}. Use {remedy}."
         )
-    if drawn := [*problem.laws, *problem.samples]:
-        names, count = ", ".join(chance.name for chance in drawn), options["samples"]
+    if drawn := [law.name for law in problem.laws] + [c.name for c in problem.samples]:
+        names, count = ", ".join(drawn), options["samples"]
         if count is None:
             raise ChanceError(
                 f"objective_bound needs scenarios, and {names} has a distribution. The bound of a "

@@ -87,7 +87,8 @@ class _LiveTerm(HoldsExpressions, Sequence[Any]):
 
 def expected_value(expr: Any, walker: MeanWalker) -> Any:
     if walker.recourse is not None:
-        return Expected(expr, walker.recourse.parent_component())
+        # As a product, so that assigning it to a model does not make it a component.
+        return ProductExpression((1, Expected(expr, walker.recourse.parent_component())))
     form = walker.form(expr, "expectation")
     paired("expectation", walker.laws)
     weights: dict[Node, float] = defaultdict(float)

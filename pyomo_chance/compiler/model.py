@@ -193,7 +193,7 @@ def _walk_chances(
 
 
 def _readable(rows: Iterable[Any], walker: Walker) -> list[WalkedRow]:
-    walked = []
+    walked: list[WalkedRow] = []
     for row in rows:
         with suppress(ValueError):  # not ours to judge: the row is left to the user's solver
             walked += walk_row(row, walker)

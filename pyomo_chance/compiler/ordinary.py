@@ -70,8 +70,10 @@ def walk_row(row: Any, walker: Walker) -> tuple[WalkedRow, ...]:
         return (_steady_row(row, walker),)
     except _HasData:
         lower, body, upper = row.to_bounded_expression()
-        if not any(isinstance(leaf, RecourseVarData) for leaf in leaves_of([body])):
+        found = next((v for v in leaves_of([body]) if isinstance(v, RecourseVarData)), None)
+        if found is None:
             raise
+    walker.column(found)  # it may be fixed, and so not in the form
     sides = (
         [(upper, 0.0, 0.0)] if row.equality else [(lower, 0.0, math.inf), (upper, -math.inf, 0.0)]
     )

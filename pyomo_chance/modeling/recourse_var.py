@@ -1,6 +1,6 @@
 """RecourseVar: a variable that takes a value in each outcome of the data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
@@ -108,6 +108,8 @@ class RecourseVar(Var):
             return
         if callable(given) and not hasattr(given, "is_component_type"):
             given = given(self.parent_block(), *as_arguments(index))
+        elif isinstance(given, Mapping):
+            given = given.get(index, [])
         terms, name = _flat(given), self._data[index].name
         for term in terms:
             found = list(leaves_of([term]))
@@ -194,7 +196,7 @@ class Expected(ScalarVar):
 
 
 def _flat(given: Any) -> list[Any]:
-    if hasattr(given, "is_indexed"):
+    if hasattr(type(given), "is_indexed"):  # a slice would answer for any name
         return list(given.values()) if given.is_indexed() else [given]
     if isinstance(given, Iterable) and not isinstance(given, str):
         return [term for part in given for term in _flat(part)]

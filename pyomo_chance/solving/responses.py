@@ -104,11 +104,9 @@ class _Subproblems:
         rows = np.append(own.row, np.arange(len(row)))
         columns = np.append(place[own.row] * width + own.col, count * width + place)
         values, shape = np.append(own.data, -np.ones(len(row))), (len(row), count * (width + 1))
-        tiles = (
-            np.tile(part, count) for part in (self.box.lower, self.box.upper, self.box.integer)
-        )
-        lower, upper, integer = tiles
-        program = replace(Program.box(np.zeros(count * width), lower, upper), integer=integer)
+        lower, upper = np.tile(self.box.lower, count), np.tile(self.box.upper, count)
+        program = Program.box(np.zeros(count * width), lower, upper)
+        program = replace(program, integer=np.tile(self.box.integer, count))
         return program.with_columns(count, 0.0, np.inf, 1.0).with_rows(
             from_entries(rows, columns, values, shape), -np.inf, -constants - matrix @ self.x
         )
@@ -127,10 +125,10 @@ class _Subproblems:
         hessian.resize((size, size))
         return replace(program, hessian=hessian, convex_hessian=is_semidefinite(hessian))
 
-    def met_by_hints(self) -> Mask:
+    def met_by(self, y: Floats) -> Mask:
         met = np.ones((self.rows.count, len(self.by_risk) + 1), bool)
         matrix, constants = self.rows.select(*self.rows.all_pairs())
-        own = matrix[:, self.columns].multiply(np.repeat(self.hints, len(self.owners), axis=0))
+        own = matrix[:, self.columns].multiply(np.repeat(y, len(self.owners), axis=0))
         values = (matrix @ self.x + constants + own.sum(axis=1)).reshape(len(met), -1)
         scenario, row = np.nonzero(values > ROW_TOLERANCE)
         met[scenario, self.owners[row]] = False
@@ -171,7 +169,7 @@ def _solve_together(backends: Backends, part: _Subproblems) -> tuple[Floats, Mas
     if len(part.by_risk) > 1:
         short &= np.isfinite(room)
         if part.hints is not None:
-            attempt(short, part.met_by_hints())
+            attempt(short, part.met_by(part.hints))
         for k in part.by_risk:
             attempt(short & ~held[:, k], held | (np.arange(held.shape[1]) == k))
     if part.costs and len(able := np.flatnonzero(np.isfinite(room))):

@@ -245,6 +245,17 @@ def test_bounds_hold_in_every_outcome(law):
     assert solve(m, "ccp").objective == pytest.approx(10.5)
 
 
+def test_a_row_on_a_fixed_entry_still_holds_in_every_outcome():
+    m = pyo.ConcreteModel()
+    m.d = RandomParam([0], [0, 1], distribution=stats.uniform(2, 4))
+    m.x, m.y, m.u = pyo.Var(), RecourseVar(), RecourseVar(observes=m.d[0, :])
+    m.y.fix(1)
+    m.enough = pyo.Constraint(expr=m.x + m.y >= m.d[0, 0])
+    m.mean = expectation((m.u - m.d[0, 1]) ** 2)
+    m.cost = pyo.Objective(expr=m.x + m.mean)
+    assert solve(m, "ccp").objective == pytest.approx(5)
+
+
 def test_an_unbounded_law_is_explained(warnings_logged):
     with pytest.raises(ChanceError, match=r"stock\[0\] must hold.*demand is unbounded.*ChanceCons"):
         solve(stocks(bounds=(0, None)), "ccp")

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,7 +20,7 @@ from pyomo_chance.compiler.algebra import (
     scaled,
     total,
 )
-from pyomo_chance.compiler.chances import WalkedChance, laws_of
+from pyomo_chance.compiler.chances import WalkedChance, laws_of, random_params
 from pyomo_chance.compiler.ordinary import WalkedRow
 from pyomo_chance.compiler.recourse.elimination import TooDense
 from pyomo_chance.compiler.recourse.forms import (
@@ -72,9 +73,9 @@ class Kinds:
         self._require_in_place(chances, cost)
 
         following = Among(algebra, self.entries)
-        self.plain = [row for row in rows if not following.are_in(row.form)]
-        own = [row for row in rows if following.are_in(row.form)] + self._random_bounds
-        own = self._eliminate(own, size_limit)
+        varies = [following.are_in(r.form) or random_params([r.form], algebra) for r in rows]
+        self.plain = [row for row, is_own in zip(rows, varies) if not is_own]
+        own = self._eliminate([*compress(rows, varies), *self._random_bounds], size_limit)
         self.free = [column for column in self.entries if column not in self.forms]
         bounded = ((c, ends) for c, ends in self._ranges.items() if c in self.forms)
         own += [
@@ -223,7 +224,8 @@ class Kinds:
     def _name_of(self, row: WalkedRow) -> str:
         if isinstance(row.constraint, RecourseVarData):
             return f"A bound of {row.constraint.name}"
-        return f"{row.constraint.name}, a constraint on {self.names_in([row.form])},"
+        names = self.names_in([row.form]) or "fixed entries alone"
+        return f"{row.constraint.name}, a constraint on {names},"
 
     def names_in(self, forms: Iterable[Form]) -> str:
         columns = columns_in(forms, self.walker.algebra)

@@ -40,14 +40,15 @@ class Lowered:
                 )
         support = Support(walker, kinds.new, sampling.size_limit)
         rows, varying = kinds.plain + kinds.copies, []
-        for row, name in kinds.rows:
+        for row, name in walker.clock.checking(kinds.rows):
             if kinds.among_free.are_in(row.form):
                 varying.append(row)
             else:
                 rows += support.rows(row, name)
         self.warnings = support.warnings[:1]
         self.chances: list[WalkedChance] = kinds.chances
-        self.stage, self.outcomes = kinds.second_stage(), None
+        self.stage = kinds.second_stage()
+        self.outcomes: Outcomes | None = None
         self._copies: dict[int, Ints] = {}
         self._means: dict[int, Form] = {}
         # An expectation in the second stage keeps a column, so that new outcomes can read it.
@@ -78,6 +79,7 @@ class Lowered:
             )
 
         def written(forms: Sequence[Form], mean: bool = False) -> list[Form]:
+            kinds.walker.clock.check()
             return outcomes.written_out(forms, stage.algebra, self._copies, mean)
 
         kept: dict[str, Any] = {"stage": stage, "outcomes": outcomes, "unseen": unseen}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,10 +88,11 @@ class Outcomes:
         inside = [n.value for n in order if n.op == "variable" and n.value in copies]
         for s in range(self.count if curved else 0):
             own = {column: {int(copies[column][s]): 1.0} for column in inside}
-            made = rebuilt(
-                order, algebra, own, lambda n, k, s=s: constant(float(self.data[n][s, k]))
-            )
+            made = rebuilt(order, algebra, own, partial(self._entry, s))
             term, keys, weight = as_arrays([made[curved[k]] for k in basis[is_curved].tolist()])
             parts.append((rows[s, is_curved][term], keys, weight * weights[s, is_curved][term]))
-        entries = (np.concatenate([array.ravel() for array in part]) for part in zip(*parts))
-        return as_forms(*as_matrix(*entries, len(forms) * (1 if mean else self.count)))
+        row, keys, weight = (np.concatenate(part, axis=None) for part in zip(*parts))
+        return as_forms(*as_matrix(row, keys, weight, len(forms) * (1 if mean else self.count)))
+
+    def _entry(self, outcome: int, name: str, position: int) -> Form:
+        return constant(float(self.data[name][outcome, position]))

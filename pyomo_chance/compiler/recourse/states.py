@@ -110,8 +110,10 @@ class States:
             ),
             (steady.row, features[steady.col] * DATA, steady.data),
         ]
-        entries = (np.concatenate(part) for part in zip(*parts))
-        self.forms = dict(zip(columns.tolist(), as_forms(*as_matrix(*entries, len(columns)))))
+        row, keys, weight = map(np.concatenate, zip(*parts))
+        self.forms = dict(
+            zip(columns.tolist(), as_forms(*as_matrix(row, keys, weight, len(columns))))
+        )
 
     def _require_solvable(self, row: Ints, basis: Ints, weight: Floats) -> None:
         """An equality to spare that no decision moves must hold as it is."""
@@ -121,7 +123,7 @@ class States:
         sides = product(terms, points)
         unmet = self._system.unmet(self._system.solve(sides), sides).toarray()
         for i in np.flatnonzero((unmet[:, 0] != 0) & (unmet[:, 1] == 0)):
-            self._contradiction(i, 0)
+            self._contradiction(int(i), 0)
 
     def values(self, x: Floats, algebra: Algebra) -> Floats:
         """Of the new columns, as `keys` lists them, given the others'."""

@@ -47,7 +47,8 @@ class Support:
     def rows(self, row: WalkedRow, name: str) -> list[WalkedRow]:
         """`name` says what the row is to the user."""
         groups = self._groups(row.form, name)
-        steady, made = groups.pop(None, {}), []
+        steady = groups.pop(None, {})
+        made: list[WalkedRow] = []
         spans = [(group, *self._span(group, form, name)) for group, form in groups.items()]
         for sign, side in ((1.0, row.upper), (-1.0, row.lower)):
             if math.isinf(side):
