@@ -29,10 +29,17 @@ SAMPLES = 100_000
 _SOLVED_SAMPLES = 5000  # where each takes a solve
 
 
+class _Default(int):
+    """Tells a default from the same number, given."""
+
+
+_UNSAID = _Default(SAMPLES)
+
+
 def evaluate(
     model: Any,
     data: Mapping[Any, Any] | None = None,
-    samples: int | None = None,
+    samples: int = _UNSAID,
     seed: int = 0,
     confidence: float = 0.95,
     *,
@@ -44,20 +51,21 @@ def evaluate(
     Otherwise it is counted, on the scenarios or on `samples` fresh draws, with a Clopper-Pearson
     interval at `confidence`. `data` maps names of random parameters to held-out scenarios.
 
-    `samples` is 100,000, or 5,000 for a constraint with a free RecourseVar. That is solved for in
-    each outcome, on all cores or on `executor`.
+    A free RecourseVar is solved for in each outcome, on all cores or on `executor`. So its
+    constraints get only 5,000 draws, unless `samples` is given.
     """
-    samples = whole(None).value(samples, "samples", "evaluate")
+    solved = _SOLVED_SAMPLES if samples is _UNSAID else None
+    samples = whole(SAMPLES).value(samples, "samples", "evaluate")
     executor = COMMON_OPTIONS["executor"].value(executor, "executor", "evaluate")
     seed = whole(0, least=0).value(seed, "seed", "evaluate")
     confidence = fraction(0.95).value(confidence, "confidence", "evaluate")
     compiled, x = compile_at_current_point(model, data)
     chances = compiled.chances_in_order()
-    found = estimates(chances, x, samples or SAMPLES, seed)
+    found = estimates(chances, x, samples, seed)
     risks = {chance.name: chance.risk for chance in chances}
     if (stage := compiled.stage) is not None and stage.chances:
         require_paired(stage.name, stage.laws, held_out_laws(model, data))
-        count, workers = samples or _SOLVED_SAMPLES, workers_for(Backends(), executor)
+        count, workers = solved or samples, workers_for(Backends(), executor)
         outcomes = Outcomes.of(stage.name, stage.laws, count, (seed, EVALUATING))
         hints = last_choices(compiled.free, outcomes)
         found |= estimates_by_solving(stage, compiled.problem.units * x, outcomes, workers, hints)
