@@ -17,6 +17,7 @@ from pyomo_chance.arrays import Floats, from_entries, stacked
 from pyomo_chance.backends.base import Solution, Status
 from pyomo_chance.backends.config import Choice
 from pyomo_chance.backends.tangents import Tangents
+from pyomo_chance.clock import Clock
 from pyomo_chance.expressions.tree import leaves
 from pyomo_chance.problem.box import one_sided
 from pyomo_chance.problem.certificates import dual_bound, is_descent, proves_empty
@@ -31,9 +32,11 @@ _STRICT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 
 _SIMPLEX = Choice("highs", {"presolve": "off", "small_matrix_value": 1e-12, **_STRICT})
 _CAUTIOUS = {"equilibrate_enable": False, "max_step_fraction": 0.9, "max_iter": 400}
 _INTERIOR = Choice("clarabel"), Choice("clarabel", _CAUTIOUS)
-_UNREDUCED = {"presolving/maxrounds": 0, "numerics/feastol": 1e-8}
+_SHUFFLED = {"randomization/permutationseed": 1, "randomization/permutevars": True}
 # A second search of up to so many coefficients is over at once, or is given up after this long.
 _SMALL_SEARCH, _GLANCE = 2000, 0.25
+# Any other second search gets so many seconds, and so many times the age of its problem.
+_SECONDS, _PATIENCE = 10.0, 10.0
 _WIDE = 1e7
 
 
@@ -44,6 +47,7 @@ class _Unbounded(Exception):
 class Referee:
     def __init__(self, backends: "Backends", choice: Choice) -> None:
         self._backends, self._choice, self._name = backends, choice, choice.name
+        self._age = Clock()
 
     def __call__(self, program: Program, claim: Solution, gap: float) -> Solution:
         if claim.status is Status.INFEASIBLE and (program.has_crossed_bounds or not program.width):
@@ -147,14 +151,24 @@ class Referee:
 
     def _by_two(self, program: Program, best: Solution, gap: float, first: Solution) -> Solution:
         """What two different searches agree on, where no point refutes it."""
-        other = Choice("scip", _UNREDUCED if self._name == "scip" else {})
-        other = Choice("highs") if self._name == "scip" and program.is_linear else other
+        clock = self._backends.clock.limited(_SECONDS + _PATIENCE * self._age.elapsed)
+        make, other = replace(self._backends, clock=clock).make, Choice("scip", _SHUFFLED)
+        if self._name == "scip" and program.is_linear:
+            other = Choice("highs")
         if first.status is Status.INFEASIBLE and best.x is None:
-            found = self._backends.make(other, program.with_cost(0.0)).claim()
-            if found.status in (Status.INFEASIBLE, Status.UNBOUNDED):  # "one or the other"
-                return Solution(Status.INFEASIBLE)
+            trials = [(other, program.with_cost(0.0))]
+            if not program.is_linear:  # its linear part may be enough
+                trials.insert(
+                    0, (Choice("highs"), replace(program.polyhedron(), integer=program.integer))
+                )
+            for choice, constraints in trials:
+                found = make(choice, constraints).claim()
+                if found.status in (Status.INFEASIBLE, Status.UNBOUNDED):  # "one or the other"
+                    return Solution(Status.INFEASIBLE)
             best = self._completed(program, found)
-        second = self._backends.make(other, program).claim(best.x, gap)
+        second = make(other, program).claim(best.x, gap)
+        if second.status is Status.STOPPED and not self._backends.clock.expired:
+            second = replace(second, status=Status.LOCAL)
         best = _better(best, self._completed(program, second))
         limit = best.value + 1e-6 * _size(program, best.x)
         claims = [
