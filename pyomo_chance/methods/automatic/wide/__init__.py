@@ -12,26 +12,32 @@ from pyomo_chance.methods.automatic.wide.table import RowTable, random_width
 from pyomo_chance.methods.automatic.wide.tree import Tree
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.run.state import Run, Stop
+from pyomo_chance.steps.polish import polish
 from pyomo_chance.steps.relaxation import solve_without_chances
-from pyomo_chance.steps.swap import Unbounded
+from pyomo_chance.steps.restriction import choice_at
+from pyomo_chance.steps.swap import SwapSearch, Unbounded
 
 # From so many constraints, or rows in all, branching on single scenarios falls behind.
 MANY_CHANCES, MANY_ROWS = 4, 12
 # With more random coefficients in a row, a box says little. Only the descent is then of use,
 # which is ahead of ADM from so many rows.
 _WIDEST_ROW, _ROWS_FOR_DESCENT = 16, 100
+# Beyond so many, a point fits its kept scenarios so closely that only swaps get it further.
+_NARROW_ROW = 4
+# Solves, kicks and share of the time left: for those swaps, and for swaps when the search stalls.
+_LONG_SWAP, _SHORT_SWAP = (3000, 10, 0.5), (150, 2, 0.15)
 # The compiled search keeps a few joint constraints if this share of the variables is random.
 _MOSTLY_RANDOM = 0.25
 # The search looks at its pace after so many nodes, and again whenever they have doubled.
 _FIRST_NODES = 32
-# It has stalled if that leaves this share of the gap. Then integers go to a MIP solver.
+# It has stalled if that leaves this share of the gap. Then swaps, or a MIP solver, get a turn.
 _STALLED = 0.7
 # The exact method's trial gets this share of the time since the last look, and these seconds more.
 _TRIAL_SHARE, _TRIAL_SETUP = 0.3, 0.5
 # Beyond the compiled search, a big-M model is worth a trial up to so many scenarios in all.
 _FEW_BINARIES = 500
-# In a sample, rounds at the root serve only the point, which gains little from later ones.
-_SAMPLED_ROUNDS = 3
+# With a wider gap at the root, rounding has probably failed, and a MIP solver goes first.
+_POOR_GAP = 0.05
 
 
 def is_wide(problem: Problem) -> bool:
@@ -59,12 +65,17 @@ def solve_wide(run: Run) -> Stop:
         return solve_by_heuristics(run, proves)
     try:
         descent = Descent(run, table)
-        x = table.lifted(base.inner_point if relaxed.x is None else relaxed.x)
-        (descent.descend_with_integers if base.has_integers else descent.descend)(x)
+        descent.start(table.lifted(base.inner_point if relaxed.x is None else relaxed.x))
+        if not proves and run.x is not None:  # with so long a tail, SCA spends a budget better
+            is_joint = len(run.problem.chances) < MANY_CHANCES
+            return solve_by_heuristics(run, proves) if is_joint else Stop.FINISHED
+        if len(table.loads) > _NARROW_ROW:
+            _swap(run, *_LONG_SWAP)
         tree = Tree(run, table, descent)
-        tree.solve_root(None if proves else _SAMPLED_ROUNDS)
-        if not proves and run.x is not None:
-            return Stop.FINISHED
+        tree.solve_root()
+        if base.has_integers and tree.is_open and run.gap > _POOR_GAP:
+            tree.solve_with_integers()
+            tree.solve_root()
         _branch(run, tree)
     except Unbounded:
         return Stop.UNBOUNDED
@@ -79,14 +90,26 @@ def _branch(run: Run, tree: Tree) -> None:
     """Until it has no more to prove, or the exact method turns out to be ahead."""
     nodes, count = _FIRST_NODES, sum(chance.rows.count for chance in run.problem.chances)
     has_rival = count <= _FEW_BINARIES or fits_table(run.problem)
+    swapped = math.inf
     while tree.is_open:
         gap, stage = run.gap, Clock()
-        while tree.is_open and tree.nodes < nodes:
-            tree.branch()
-        run.log("branch", nodes=tree.nodes)
+        tree.branch_until(nodes)
         nodes *= 2
         trial = _TRIAL_SHARE * stage.elapsed + _TRIAL_SETUP
         if tree.is_open and has_rival and is_ahead(run, solve_exactly, trial, "exact"):
             return
-        if tree.is_open and run.problem.base.has_integers and not run.gap < _STALLED * gap:
+        if not tree.is_open or run.gap < _STALLED * gap:
+            continue
+        if run.problem.base.has_integers:
             tree.solve_with_integers()
+        elif run.value < swapped:
+            _swap(run, *_SHORT_SWAP)
+            swapped = run.value
+
+
+def _swap(run: Run, solves: int, kicks: int, share: float) -> None:
+    """For a few joint constraints in continuous variables: each swap is in one constraint."""
+    problem = run.problem
+    if run.x is not None and len(problem.chances) < MANY_CHANCES and not problem.base.has_integers:
+        with run.for_at_most(share * run.clock.remaining):
+            polish(SwapSearch(run), choice_at(run, run.x), solves, kicks)

@@ -7,18 +7,20 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints, Mask, from_entries, widened
 from pyomo_chance.backends.base import Backend, Solution, Status
-from pyomo_chance.methods.automatic.wide.table import HOLDS, RowTable, pick
+from pyomo_chance.methods.automatic.wide.table import HOLDS, RowTable
 from pyomo_chance.run.state import Run
 from pyomo_chance.steps.lazy import LazyProgram, Separator
 from pyomo_chance.steps.swap import Unbounded
 
 # A row that varies less than this cannot tell scenarios apart, however little slack it has.
 _NO_SPREAD = 1e-7
+# More spreads than any scenario is away from failing.
+_LAST = 1e3
 _MOST_STEPS = 12
 # Of the gap, or of a hundredth of the objective: a step that gains less is the last.
 _LEAST_GAIN = 0.02
 # Of the time that is left, for one MIP.
-MIP_SHARE = 0.2
+MIP_SHARE = 0.3
 
 
 def mip_gap(run: Run) -> float:
@@ -55,6 +57,13 @@ class _Restriction(Separator):
                 backend.delete_rows(self._first + np.flatnonzero(is_idle))
                 self._row, self._scenario = self._row[~is_idle], self._scenario[~is_idle]
         return solution
+
+    def glance(self, dropped: Mask, near: Floats) -> Floats:
+        """A point under only the rows that are worst at `near`."""
+        self._dropped = dropped
+        self._add_worst(self.lazy.backend, self._table.values(near), -HOLDS)
+        x = self.lazy.backend.solve(proves=False).x
+        return near if x is None else x
 
     def separate(self, backend: Backend, point: Floats) -> int:
         self.solves += 1
@@ -99,6 +108,11 @@ class Descent:
     def solves(self) -> int:
         return self._restriction.solves + (self._elastic.solves if self._elastic else 0)
 
+    def start(self, x: Floats) -> None:
+        """From a point that ignores the rows, so its choice is worth only one solve."""
+        x = self._restriction.glance(self._choice(x, 0.0), x)
+        (self.descend_with_integers if self._table.program.has_integers else self.descend)(x)
+
     def descend(
         self, x: Floats, leaning: Floats | float = 0.0, repairs: bool = True
     ) -> Floats | None:
@@ -141,7 +155,8 @@ class Descent:
         for _ in range(_MOST_STEPS):
             program, found = replace(self._restriction.lazy.backend.program, integer=integer), None
             with run.for_at_most(MIP_SHARE * run.clock.remaining):
-                found = run.backends.open(program).solve(gap=mip_gap(run), proves=False).x
+                start = None if run.x is None else self._table.lifted(run.x)
+                found = run.backends.open(program).solve(start, mip_gap(run), proves=False).x
             if found is None or self.descend_rounded(found) is not None:
                 return
 
@@ -159,15 +174,7 @@ class Descent:
     def _choice(self, x: Floats, leaning: Floats | float) -> Mask:
         table = self._table
         values = table.values(x)
-        spreads = values.std(axis=1, keepdims=True)
-        scores = np.where(spreads > _NO_SPREAD, values / np.maximum(spreads, _NO_SPREAD), -1e3)
-        order = np.argsort(-(table.worst(scores) + 1e3 * leaning), axis=1)
-        weights, room = pick(table.weights, order), table.limits[:, None].copy()
-        taken = np.zeros(order.shape, bool)
-        while (fits := ~taken & (weights <= room)).any():  # passes over those that are too likely
-            fits &= np.cumsum(weights * fits, axis=1) <= room
-            taken |= fits
-            room -= (weights * fits).sum(axis=1, keepdims=True)
-        dropped = np.zeros_like(taken)
-        np.put_along_axis(dropped, order, taken, axis=1)
-        return dropped
+        spreads = values.std(axis=1)
+        values /= np.maximum(spreads, _NO_SPREAD)[:, None]
+        values[spreads <= _NO_SPREAD] = -_LAST
+        return table.drop_in_order(table.worst(values) + _LAST * leaning)

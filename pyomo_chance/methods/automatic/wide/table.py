@@ -147,6 +147,23 @@ class RowTable:
         order, depth = self.ranked(rows, values, None if scenarios is None else scenarios[of])
         return pick(values, pick(order, depth[:, None]))[:, 0]
 
+    def drop_in_order(self, priority: Floats) -> Mask:
+        """As a Budget does, for all constraints at once."""
+        dropped = np.zeros(priority.shape, bool)
+        if self._is_even:
+            order = np.argpartition(-priority, self.most_failing, axis=1)
+            np.put_along_axis(dropped, order[:, : self.most_failing], True, axis=1)
+            return dropped
+        order = np.argsort(-priority, axis=1)
+        weights, room = pick(self.weights, order), self.limits[:, None].copy()
+        taken = np.zeros_like(dropped)
+        while (fits := ~taken & (weights <= room)).any():
+            fits &= np.cumsum(weights * fits, axis=1) <= room
+            taken |= fits
+            room -= (weights * fits).sum(axis=1, keepdims=True)
+        np.put_along_axis(dropped, order, taken, axis=1)
+        return dropped
+
     def worst(self, values: Floats) -> Floats:
         """Over each constraint's rows."""
         if len(self.limits) == len(self.owner):

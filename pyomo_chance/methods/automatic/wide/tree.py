@@ -21,6 +21,8 @@ _ROOT_GAIN, _NODE_GAIN = 0.01, 0.1
 _ROOT_ROUNDS, _NODE_ROUNDS = 60, 2
 # A round of narrowing probes so many columns, at two solves each.
 _PROBED = 30
+# Up to so many columns, branching narrows the box sooner, since its solves start warm.
+_BRANCHED = 2
 # The descent gets so many solves for each one of the search.
 _DESCENT_SHARE = 0.25
 _WHOLE, _NARROWEST, _WIDEST = 1e-6, 1e-7, 1e7
@@ -59,7 +61,7 @@ class Tree:
     def _bound_so_far(self) -> float:
         return min(self._left, self._open[0].bound if self._open else math.inf)
 
-    def solve_root(self, rounds: int | None = None) -> None:
+    def solve_root(self) -> None:
         """Cuts, points and a narrower box in turn."""
         run, table, relaxation = self._run, self._table, self._relaxation
         implied = propagated(self._under_cutoff(table.program))
@@ -71,7 +73,7 @@ class Tree:
         relaxation.seed(np.flatnonzero(is_near), x)
         if relaxation.solve().status is Status.UNBOUNDED:
             relaxation.seed(np.flatnonzero(~is_near), x)
-        for _ in range(rounds or _ROOT_ROUNDS):
+        for _ in range(_ROOT_ROUNDS):
             before = run.bound
             bound, point = self._bound(_Node(before, 0), _ROOT_ROUNDS, _ROOT_GAIN)
             run.raise_bound(min(bound, run.value))
@@ -86,6 +88,8 @@ class Tree:
             scores, is_first = self._scores(point), not self._was_probed.any()
             columns = np.argsort(-scores)[: min(_PROBED, np.count_nonzero(scores))]
             was_open = self._unbounded(point)
+            if len(columns) <= _BRANCHED and not len(was_open):
+                break
             self._probe(np.union1d(columns, was_open))
             if not (is_first or len(was_open) or self._has_gained(before, bound, _NODE_GAIN)):
                 break
@@ -93,7 +97,11 @@ class Tree:
     def solve_with_integers(self) -> None:
         """The root as a MIP, whose solver does better with many integers than this tree."""
         run, x = self._run, None
-        self._bound(_Node(-math.inf, 0), _ROOT_ROUNDS, _NODE_GAIN)
+        _, point = self._bound(_Node(-math.inf, 0), _ROOT_ROUNDS, _NODE_GAIN)
+        if point is not None:
+            self._descent.descend_with_integers(point.x)
+        if run.is_closed:
+            return
         program = self._relaxation.backend.program
         integer = np.pad(self._box.integer, (0, program.width - self._box.width))
         with run.for_at_most(MIP_SHARE * run.clock.remaining):
@@ -102,10 +110,14 @@ class Tree:
             x = solution.x
         if x is not None and not run.is_closed:
             self._descent.descend_rounded(x)
-            self._descent.descend_with_integers(x)
         run.log("integers")
 
-    def branch(self) -> None:
+    def branch_until(self, nodes: int) -> None:
+        while self.is_open and self.nodes < nodes:
+            self._branch()
+        self._run.log("branch", nodes=self.nodes)
+
+    def _branch(self) -> None:
         """Solves the node of the least bound."""
         run, node = self._run, self._open[0]
         bound, point = self._bound(node, _NODE_ROUNDS, _NODE_GAIN)
