@@ -20,7 +20,10 @@ from pyomo_chance.tightening.objective_quantile import quantile_bound
 _MOST_ADM_ROWS = 300_000
 # Of a time limit. Where heuristics need more, no proof is in reach anyway.
 _SHARE_BEFORE_PROOF = 0.6
+# Swaps end after so many fruitless kicks in a row, or so many solves.
 _KICKS, _SWAP_SOLVES = 30, 6000
+# The most that the first bound may take of the heuristics' time, as a share and in seconds.
+_BOUND_SHARE, _BOUND_SECONDS = 0.1, 2.0
 # A proof for more draws than this could take hours, and would hold for the sample only.
 MOST_PROVEN_DRAWS = 500
 
@@ -47,7 +50,7 @@ def _heuristics(run: Run, share: float) -> Stop | None:
     run.log("start")
     budget = run.clock.limited(share * run.clock.remaining)
     if not run.problem.is_sampled and not search_goes_first(run.problem):
-        _cheap_bound(run, min(0.1 * budget.remaining, 2.0))
+        _cheap_bound(run, min(_BOUND_SHARE * budget.remaining, _BOUND_SECONDS))
     if run.is_closed:
         return None
     rows = sum(chance.rows.count * chance.rows.height for chance in run.problem.chances)

@@ -116,6 +116,7 @@ def _is_locally_solved(problem: Problem) -> bool:
 
 def _needs_no_start(problem: Problem) -> bool:
     is_small = max(chance.rows.count for chance in problem.chances) < _FEW_SCENARIOS
+    # In continuous variables ADM's point can be far ahead of the search's, as on a portfolio.
     is_discrete = problem.base.integer.all() and search_goes_first(problem)
     return bool(is_small or is_discrete or not problem.base.convex_hessian)
 

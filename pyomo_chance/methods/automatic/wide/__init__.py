@@ -66,9 +66,8 @@ def solve_wide(run: Run) -> Stop:
     try:
         descent = Descent(run, table)
         descent.start(table.lifted(base.inner_point if relaxed.x is None else relaxed.x))
-        if not proves and run.x is not None:  # with so long a tail, SCA spends a budget better
-            is_joint = len(run.problem.chances) < MANY_CHANCES
-            return solve_by_heuristics(run, proves) if is_joint else Stop.FINISHED
+        if not proves and run.x is not None:
+            return _improve_on_sample(run, table, descent)
         if len(table.loads) > _NARROW_ROW:
             _swap(run, *_LONG_SWAP)
         tree = Tree(run, table, descent)
@@ -84,6 +83,16 @@ def solve_wide(run: Run) -> Stop:
     if tree.is_empty:
         return Stop.INFEASIBLE
     return solve_by_heuristics(run, proves) if run.x is None else solve_exactly(run)
+
+
+def _improve_on_sample(run: Run, table: RowTable, descent: Descent) -> Stop:
+    """SCA spends a long joint budget best, but it needs room in every row."""
+    assert run.x is not None
+    if len(run.problem.chances) < MANY_CHANCES:
+        if not descent.has_flat_rows(table.lifted(run.x)):
+            return solve_by_heuristics(run, proves=False)
+        Tree(run, table, descent).solve_root()
+    return Stop.FINISHED
 
 
 def _branch(run: Run, tree: Tree) -> None:

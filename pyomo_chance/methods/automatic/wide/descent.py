@@ -160,6 +160,10 @@ class Descent:
             if found is None or self.descend_rounded(found) is not None:
                 return
 
+    def has_flat_rows(self, x: Floats) -> bool:
+        """Whether a row has neither slack nor spread at x."""
+        return bool((np.abs(self._table.values(x)).max(axis=1) <= _NO_SPREAD).any())
+
     def _repaired(self, dropped: Mask, x: Floats) -> Mask:
         self._elastic = self._elastic or _Restriction(self._run, self._table, elastic=True)
         violation = math.inf
