@@ -1,18 +1,22 @@
 """Checks a sampled answer on fresh draws where no formula can, and words the warning."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
 
 from pyomo_chance.analysis.evaluate import SAMPLES, estimate
+from pyomo_chance.arrays import Floats
 from pyomo_chance.clock import Stopped
 from pyomo_chance.compiler.recourse.outcomes import Outcomes
 from pyomo_chance.compiler.recourse.second_stage import RecourseChance
-from pyomo_chance.errors import ChanceError
+from pyomo_chance.errors import ChanceError, logger
 from pyomo_chance.modeling.level import complement
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import EVALUATING, Problem
 from pyomo_chance.run.state import Run
 from pyomo_chance.solving.repair import has_formula
-from pyomo_chance.solving.responses import estimates_by_solving, workers_for
+from pyomo_chance.solving.responses import as_estimates, respond, workers_for
 
 # The check draws this many numbers in all, or this many times the solver's own sample.
 _NUMBERS, _TIMES_THE_SAMPLE, _FEWEST_DRAWS = 5_000_000, 3, 1000
@@ -30,15 +34,31 @@ def fresh_estimates(original: Problem, run: Run) -> dict[str, Estimate]:
         return min(max(affordable, _TIMES_THE_SAMPLE * own[name], _FEWEST_DRAWS), SAMPLES)
 
     found = {law.name: estimate(law, x, draws(law.name), run.options["seed"]) for law in laws}
-    if free := [c for c in original.samples if isinstance(c, RecourseChance)]:
-        stage, count = free[0].stage, max(_TIMES_THE_SAMPLE * free[0].rows.count, _FEWEST_DRAWS)
-        outcomes = Outcomes.of(stage.name, stage.laws, count, (run.options["seed"], EVALUATING))
-        workers = workers_for(run.backends, run.options["executor"])
-        try:
-            found |= estimates_by_solving(stage, original.units * x, outcomes, workers)
-        except (Stopped, ChanceError):
-            run.note(f"The probabilities with {stage.name} are those on the solver's own sample.")
-    return found
+    free = next((c for c in original.samples if isinstance(c, RecourseChance)), None)
+    return found if free is None else found | _by_solving(free, original.units * x, run)
+
+
+def _by_solving(chance: RecourseChance, x: Floats, run: Run) -> dict[str, Estimate]:
+    """Of all constraints with free variables. Warns if their ordinary rows can fail."""
+    stage, count = chance.stage, max(_TIMES_THE_SAMPLE * chance.rows.count, _FEWEST_DRAWS)
+    outcomes = Outcomes.of(stage.name, stage.laws, count, (run.options["seed"], EVALUATING))
+    workers = workers_for(run.backends, run.options["executor"])
+    try:
+        values, held = respond(replace(stage, cost={}), x, outcomes, workers)
+    except (Stopped, ChanceError):
+        run.note(
+            f"{stage.name} was not checked on fresh draws, so its probabilities are in-sample."
+        )
+        return {}
+    if lost := int(np.isnan(values[:, 0]).sum()):
+        warning = (
+            f"In {lost:,} of {count:,} fresh draws, no choice of {stage.name} meets its bounds and "
+            "ordinary constraints, which hold for the solver's sample only. If they may fail with "
+            "a small probability, put them in a ChanceConstraint."
+        )
+        run.note(warning)
+        logger.warning(warning)
+    return as_estimates(stage, held, outcomes)
 
 
 def shortfall(original: Problem, estimates: Mapping[str, Estimate]) -> str | None:

@@ -69,9 +69,10 @@ class ChangeGuard(Guard):
 
     @property
     def refusal(self) -> str:
-        constraint = self.parent_block().parent_block()
+        owner = self.parent_block().parent_block()
+        name = "the model" if owner.parent_block() is None else owner.name
         return (
-            f"{self._changed()[0].name} has changed since {constraint.name} was "
+            f"{self._changed()[0].name} has changed since {name} was "
             "transformed, so its rows are out of date. Transform a fresh clone after each change, "
             "or use a ccp solver on the model as it was declared."
         )

@@ -72,7 +72,8 @@ class RecourseVar(Var):
     def __init__(self, *sets: Any, observes: Any = None, **keywords: Any) -> None:
         if "initialize" in keywords:
             raise ChanceError("A RecourseVar is random, and takes no initialize=.")
-        Var.__init__(self, *sets, **keywords)
+        # A type of its own, since loops over a model's Vars ask each for its value.
+        Var.__init__(self, *sets, ctype=RecourseVar, **keywords)
         self._observes = observes
         # By index: the terms that it observes; and the constant, then their coefficients.
         self._rules: dict[Any, tuple[list[Any], list[Any]]] = {}
@@ -214,5 +215,4 @@ def first_recourse(roots: list[Any]) -> Any:
 
 
 def recourse_vars(model: Any) -> list[Any]:
-    found = model.component_objects(Var, active=True)
-    return [variable for variable in found if isinstance(variable, RecourseVar)]
+    return list(model.component_objects(RecourseVar, active=True))

@@ -41,6 +41,10 @@ def estimates_by_solving(
 ) -> dict[str, Estimate]:
     """Of the stage's chance constraints. Where its other rows cannot be met, all of them fail."""
     held = respond(replace(stage, cost={}), x, outcomes, workers, hints)[1]
+    return as_estimates(stage, held, outcomes)
+
+
+def as_estimates(stage: SecondStage, held: Mask, outcomes: Outcomes) -> dict[str, Estimate]:
     if outcomes.are_equal:
         found = [Estimate(share, outcomes.count) for share in held.mean(axis=0).tolist()]
     else:

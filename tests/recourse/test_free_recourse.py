@@ -166,6 +166,10 @@ def test_an_outcome_without_any_choice(warnings_logged):
     m.least = pyo.Constraint(expr=m.make >= m.D - 20)
     assert list(simulate(m).make) == pytest.approx([60, 80, 90, np.nan], nan_ok=True)
     assert "In 1 of 4 outcomes" in warnings_logged[-1]
+    m.D.distribution = Normal(90, std=15)
+    m.met.deactivate()
+    assert solve(m, "ccp", samples=20).termination == "feasible"
+    assert "fresh draws, no choice of make, buy" in warnings_logged[-1]
 
 
 @pytest.mark.parametrize("is_table", [True, False])
@@ -182,6 +186,16 @@ def test_confidence_with_states_and_a_frontier_with_free_variables():
     table = frontier(m := plant(), m.met, [0.7, 0.9, 1.0])
     assert list(table.objective) == pytest.approx([273, 348, 477])
     assert table.attrs["points"][0.9] == {"x": pytest.approx(90)}
+
+
+def test_an_expectation_within_the_second_stage():
+    m = plant()
+    m.cost.set_value(-m.cost.expr)
+    m.cost.sense = pyo.maximize
+    m.even = pyo.Constraint(expr=m.buy <= 2 * expectation(m.buy) + 3)
+    # To buy 10 once, it must buy 3.5 on average and not 2, at 5 more than making.
+    assert solve(m, "ccp").objective == pytest.approx(-(348 + 1.5 * 5))
+    assert list(simulate(m).buy) == pytest.approx([0, 0, 10, 0], abs=1e-6)
 
 
 def test_refusals_name_the_variable():

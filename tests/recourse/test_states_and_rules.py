@@ -81,6 +81,13 @@ def test_abstract_cloned_and_pickled_models():
         assert "expectation(stock[0] + " in text.getvalue()
 
 
+def test_results_load_and_store_as_on_the_command_line():
+    results = pyo.SolverFactory("ccp").solve(m := stocks(), load_solutions=False)
+    m.solutions.load_from(results)
+    m.solutions.store_to(results)
+    assert results.solution(0).objective["cost"]["Value"] == pytest.approx(SAFETY.sum())
+
+
 def test_it_never_passes_for_a_plain_variable(tmp_path):
     m = pyo.ConcreteModel()
     m.y = RecourseVar(bounds=(0, 1))
@@ -306,3 +313,34 @@ def test_elimination_against_dense_linear_algebra(seed):
     assert len(system.rows) == rank
     loose = [j for j, e in enumerate(np.eye(width)) if np.linalg.matrix_rank([*plain, e]) > rank]
     assert list(system.undetermined()) == loose
+
+
+@given(st.integers(0, 10_000))
+def test_states_against_a_dense_solve(seed):
+    """A y = (B0 + sum of d[k] B[k]) x + C d, where two ways give all four B[k]."""
+    rng = np.random.default_rng(seed)
+
+    def thin(*shape):
+        return rng.integers(-3, 4, shape) * (rng.random(shape) < 0.4)
+
+    a, b0, c = thin(5, 5) + 13 * np.eye(5)[rng.permutation(5)], thin(5, 3), thin(5, 4)
+    b, x, d = (
+        np.tensordot(thin(4, 2), thin(2, 5, 3), 1),
+        rng.normal(size=3),
+        rng.normal(size=(6, 4)),
+    )
+    m = pyo.ConcreteModel()
+    m.d, m.y = RandomParam(range(4), distribution=Scenarios(d)), RecourseVar(range(5))
+    m.x = pyo.Var(range(3), bounds=lambda m, j: (x[j], x[j]))
+
+    @m.Constraint(range(6))
+    def rows(m, i):  # the last repeats the first
+        left = sum(a[i % 5, j] * m.y[j] for j in range(5))
+        slopes = [b0[i % 5, j] + sum(b[k, i % 5, j] * m.d[k] for k in range(4)) for j in range(3)]
+        right = sum(slope * m.x[j] for j, slope in enumerate(slopes))
+        return left == right + sum(c[i % 5, k] * m.d[k] for k in range(4))
+
+    m.cost = pyo.Objective(expr=expectation(sum(y**2 for y in m.y.values())))
+    expected = np.linalg.solve(a, ((b0 + np.tensordot(d, b, 1)) @ x + d @ c.T).T).T
+    assert solve(m, "ccp").objective == pytest.approx((expected**2).sum() / 6, rel=1e-6)
+    assert simulate(m).to_numpy() == pytest.approx(expected, abs=1e-9)

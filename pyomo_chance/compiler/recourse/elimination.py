@@ -74,6 +74,7 @@ class System:
     def solve(self, sides: Matrix, most: float = np.inf) -> Matrix:
         """For each column of sides. Raises TooDense at more than `most` entries."""
         sides = sparse.csc_array(sparse.csr_array(sides)[self.rows])
+        sides.eliminate_zeros()
         occupied = np.flatnonzero(np.diff(sides.indptr))
         step = max(1, _BLOCK_ENTRIES // max(len(self.rows), 1))
         parts = [(np.zeros(0), occupied[:0], occupied[:0])]

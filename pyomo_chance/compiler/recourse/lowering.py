@@ -17,12 +17,11 @@ from pyomo_chance.compiler.recourse.forms import columns_in, substituted
 from pyomo_chance.compiler.recourse.kinds import Kinds
 from pyomo_chance.compiler.recourse.means import Responses, Solution, mean_of
 from pyomo_chance.compiler.recourse.outcomes import Outcomes
-from pyomo_chance.compiler.recourse.second_stage import Sampling, WrittenChance
+from pyomo_chance.compiler.recourse.second_stage import RecourseChance, Sampling, WrittenChance
 from pyomo_chance.compiler.recourse.support import Support
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.modeling.recourse_var import recourse_vars
 from pyomo_chance.problem.budget import Budget
-from pyomo_chance.problem.chance import ScenarioChance
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.rows.scenario import StackedRows
 
@@ -134,11 +133,12 @@ class Lowered:
 
     def marked(self, problem: Problem) -> Problem:
         """A problem knows that it is sampled by a chance constraint; here is one that holds."""
-        if self.draws is None or problem.is_sampled:
+        if self.stage is None or self.draws is None or problem.is_sampled:
             return problem
         count, name = self.draws.count, "the second stage"
         rows = StackedRows(sparse.csr_array((count, problem.base.width)), -np.ones(count), count)
-        mark = ScenarioChance(name, rows, Budget(self.draws.probabilities, 0.0), is_sample=True)
+        budget = Budget(self.draws.probabilities, 0.0)
+        mark = RecourseChance(name, rows, budget, is_sample=True, stage=self.stage, unseen=None)
         return replace(problem, settled=(mark,), row_units={**problem.row_units, name: np.ones(1)})
 
     def publish(self, model: Any) -> None:

@@ -18,7 +18,15 @@ from typing import NoReturn
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries, row_maxima, scaled_rows
+from pyomo_chance.arrays import (
+    Floats,
+    Ints,
+    Matrix,
+    from_entries,
+    row_maxima,
+    scaled_columns,
+    scaled_rows,
+)
 from pyomo_chance.compiler.algebra import DATA, PIECES, Algebra, Form, as_arrays, as_forms
 from pyomo_chance.compiler.recourse.elimination import System, column_scales
 from pyomo_chance.compiler.recourse.forms import NewColumns, as_matrix, product
@@ -69,7 +77,9 @@ class States:
         slopes = sparse.csr_array(as_matrix(place[mixed], cells, weight[mixed], count)[0].T)
         ways = System(slopes)
         leaders = ways.columns
-        shares = ways.solve(slopes)[leaders]  # C, a row a leader
+        is_led = np.isin(np.arange(count), leaders, invert=True)
+        led = ways.solve(scaled_columns(slopes, is_led.astype(float)))
+        shares = (led + sparse.eye_array(count, format="csr"))[leaders]  # C, a row a leader
 
         data = from_entries(row[pure], place[pure], -weight[pure], (height, count))
         both = sparse.hstack([data, -data[:, leaders]], format="csr")
