@@ -154,7 +154,7 @@ def compile_for_evaluation(
     if not has_recourse(walker):
         walker.laws |= laws
         return _assemble(walker, chances, rows, None, {}, chance_width)
-    kinds = Kinds(walker, chances, rows, {}, SIZE_LIMIT)
+    kinds = Kinds(walker, chances, rows, {}, SIZE_LIMIT, is_solved=False)
     walker.laws |= laws
     stage = kinds.second_stage()
     settle(kinds, stage)
@@ -176,7 +176,9 @@ def compile_for_simulation(
     chances = _walk_chances(constraints, walker, as_declared=True)
     rows, objectives = as_declared(model)
     costs = (deterministic_form(o, _sign(o) * o.expr, walker) for o in objectives)
-    kinds = Kinds(walker, chances, _readable(rows, walker), next(costs, {}), SIZE_LIMIT)
+    kinds = Kinds(
+        walker, chances, _readable(rows, walker), next(costs, {}), SIZE_LIMIT, is_solved=False
+    )
     walker.laws |= laws
     stage = kinds.second_stage()
     settle(kinds, stage)

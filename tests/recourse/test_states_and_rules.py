@@ -178,14 +178,16 @@ def test_a_grid_with_flows_as_states_and_generators_as_rules(public_data):
     assert m.made.policy.iloc[:, 1].sum() == pytest.approx(-1)
 
 
-def feedback(steps, unit=1.0, law=None):
+def feedback(steps, unit=1.0, mean=0.0):
     m = pyo.ConcreteModel()
     m.T = pyo.RangeSet(0, steps - 1)
-    m.w = RandomParam(m.T, distribution=law or Normal(0, std=0.5 * unit))
+    m.w = RandomParam(m.T, distribution=Normal(mean, std=0.5 * unit))
     m.u = RecourseVar(m.T, observes=lambda m, t: [m.w[s] for s in range(t)])
     m.x = RecourseVar(range(steps + 1))
     m.start = pyo.Constraint(expr=m.x[0] == 0)
-    m.move = pyo.Constraint(m.T, rule=lambda m, t: m.x[t + 1] == 0.9 * m.x[t] + m.u[t] + m.w[t])
+    m.move = pyo.Constraint(
+        m.T, rule=lambda m, t: m.x[t + 1] == 0.9 * m.x[t] + m.u[t] + m.w[t] - mean
+    )
     m.high = ChanceConstraint(m.T, rule=lambda m, t: m.x[t + 1] >= unit, probability=0.95)
     m.cost = pyo.Objective(expr=expectation(sum(u**2 for u in m.u.values())))
     return m
@@ -203,6 +205,16 @@ def test_states_and_feedback(steps, unit, cost):
     assert list(policy) == ["constant", *(f"w[{t}]" for t in range(steps - 1))]
     forces = np.column_stack([np.ones(3), noise[:, :-1]]) @ policy.to_numpy().T
     assert simulate(m, {"w": noise}).filter(like="u").to_numpy() == pytest.approx(forces)
+
+
+@pytest.mark.parametrize("mean", [3, 1e4])
+def test_a_rule_on_data_far_from_zero(mean):
+    m = feedback(3, mean=mean)
+    assert solve(m, "ccp").objective == pytest.approx(3.531923, rel=1e-5)
+    assert list(evaluate(m).probability) == pytest.approx([0.95] * 3, abs=1e-4)
+    policy = m.u.policy.to_numpy()
+    means = [pyo.value(expectation(u)) for u in m.u.values()]
+    assert policy @ [1, mean, mean] == pytest.approx(means, abs=1e-4)
 
 
 def test_control_against_cvxpy():

@@ -89,23 +89,31 @@ def substituted(
     chosen = [k for k, form in enumerate(forms) if target or among.are_in(form)]
     if not chosen:
         return result
-    rows, keys, weights = as_arrays([forms[k] for k in chosen])
-    used, position = np.unique(keys, return_inverse=True)
-    moved = {key: algebra.factors(key) for key in used.tolist() if target or among[key]}
+    own = [forms[k] for k in chosen]
+    moved = {key: algebra.factors(key) for key in sorted(set().union(*own)) if target or among[key]}
     target = target or algebra
     made = rebuilt(in_order(n for pair in moved.values() for n in pair), target, columns, entry)
-
-    def image(key: int) -> Form:
-        if key not in moved:
-            return {key: 1.0}
-        feature, basis = map(made.__getitem__, moved[key])
-        return target.multiply(feature, basis) if key >= DATA else basis
-
-    images, bases = as_matrix(*as_arrays(list(map(image, used.tolist()))), len(used))
-    given = from_entries(rows, position, weights, (len(chosen), len(used)))
-    for k, form in zip(chosen, as_forms(product(given, images), bases)):
+    images = {
+        key: target.multiply(made[feature], made[basis]) if key >= DATA else made[basis]
+        for key, (feature, basis) in moved.items()
+    }
+    for k, form in zip(chosen, _mapped(own, images)):
         result[k] = form
     return result
+
+
+def shifted(forms: Sequence[Form], steps: Mapping[int, float]) -> list[Form]:
+    """With a number added to each of these features."""
+    keys = (key for key in set().union(*forms) if key // DATA in steps) if steps else ()
+    images = {key: {key: 1.0, key % DATA: steps[key // DATA]} for key in keys}
+    return _mapped(forms, images) if images else list(forms)
+
+
+def _mapped(forms: Sequence[Form], images: Mapping[int, Form]) -> list[Form]:
+    given, used = as_matrix(*as_arrays(forms), len(forms))
+    standing = [images.get(key, {key: 1.0}) for key in used.tolist()]
+    matrix, keys = as_matrix(*as_arrays(standing), len(used))
+    return as_forms(product(given, matrix), keys)
 
 
 def as_matrix(rows: Ints, keys: Ints, weights: Floats, height: int) -> tuple[Matrix, Ints]:

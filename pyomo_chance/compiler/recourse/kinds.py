@@ -22,17 +22,20 @@ from pyomo_chance.compiler.algebra import (
 )
 from pyomo_chance.compiler.chances import WalkedChance, laws_of, random_params
 from pyomo_chance.compiler.ordinary import WalkedRow
+from pyomo_chance.compiler.products import with_means
 from pyomo_chance.compiler.recourse.elimination import TooDense
 from pyomo_chance.compiler.recourse.forms import (
     Among,
     NewColumns,
     as_pyomo,
     columns_in,
+    shifted,
     substituted,
 )
 from pyomo_chance.compiler.recourse.second_stage import SecondStage
 from pyomo_chance.compiler.recourse.states import States, determined
 from pyomo_chance.compiler.walker import Walker
+from pyomo_chance.distributions.moments import means
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.modeling.recourse_var import Expected, RecourseVarData
 from pyomo_chance.problem.program import Program
@@ -54,6 +57,7 @@ class Kinds:
         rows: Sequence[WalkedRow],
         cost: Form,
         size_limit: int,
+        is_solved: bool = True,  # or else only evaluated
     ) -> None:
         self.walker, self.new, algebra = walker, NewColumns(walker), walker.algebra
         # All by column.
@@ -62,6 +66,8 @@ class Kinds:
         self.expected: dict[int, Form] = {}  # what stands inside
         self._ranges: dict[int, tuple[float, float]] = {}
         self._random_bounds: list[WalkedRow] = []
+        self._ties: list[WalkedRow] = []
+        self._is_solved = is_solved
         for column, variable in enumerate(walker.variables):  # which grows meanwhile
             if isinstance(variable, Expected):
                 self.expected[column] = walker.form(variable.source.expression, "expectation")
@@ -74,7 +80,7 @@ class Kinds:
 
         following = Among(algebra, self.entries)
         varies = [following.are_in(r.form) or random_params([r.form], algebra) for r in rows]
-        self.plain = [row for row, is_own in zip(rows, varies) if not is_own]
+        self.plain = [row for row, is_own in zip(rows, varies) if not is_own] + self._ties
         own = self._eliminate([*compress(rows, varies), *self._random_bounds], size_limit)
         self.free = [column for column in self.entries if column not in self.forms]
         bounded = ((c, ends) for c, ends in self._ranges.items() if c in self.forms)
@@ -118,12 +124,7 @@ class Kinds:
             self.forms[column] = self._rule(column, entry, *rule)
 
     def _rule(self, column: int, entry: Any, terms: list[Any], coefficients: list[Any]) -> Form:
-        walker, parts = self.walker, [{column + 1: 1.0}]
-        if coefficients[0].fixed:
-            parts[0] = walker.form(coefficients[0], entry)
-            self.new.idle([column])
-        else:
-            walker.put(column, coefficients[0])
+        walker, parts = self.walker, []
         for term, coefficient in zip(terms, coefficients[1:]):
             form = walker.form(term, entry)
             if any(key and walker.algebra.features[key // DATA].op != "data" for key in form):
@@ -132,7 +133,28 @@ class Kinds:
                     "Observe the entries themselves, or make the term a RandomParam of its own."
                 )
             parts.append(walker.algebra.multiply(form, walker.form(coefficient, entry)))
-        return total(parts)
+        rule, own = total(parts), {column + 1: 1.0}
+        if not (self._centres([rule]) or coefficients[0].fixed):
+            walker.put(column, coefficients[0])
+            return total([own, rule])
+        intercept = walker.form(coefficients[0], entry)
+        if not self._is_solved:
+            self.new.idle([column])
+            return total([intercept, rule])
+        # The column holds the rule's mean, and its constant follows from that.
+        self.new.add("level", 1, [column])
+        mean = {k: w for k, w in with_means(rule, walker.algebra, walker.laws).items() if k < DATA}
+        self._ties.append(WalkedRow(None, difference(total([intercept, mean]), own), 0.0, 0.0))
+        return total([own, difference(rule, mean)])
+
+    def _centres(self, forms: Sequence[Form]) -> dict[int, float]:
+        """The means of their entries, by feature. A solver's columns are taken at these, since
+        terms that nearly cancel would leave it too few digits."""
+        features = self.walker.algebra.features
+        found = sorted({key // DATA for key in set().union(*forms)}) if self._is_solved else []
+        found = [k for k in found if features[k].op == "data"]
+        values = np.nan_to_num(means(self.walker.laws, [features[k].value for k in found]))
+        return {k: value for k, value in zip(found, values.tolist()) if value}
 
     def _require_in_place(self, chances: Sequence[WalkedChance], cost: Form) -> None:
         if name := self.names_in([cost]):
@@ -182,15 +204,17 @@ class Kinds:
                 "its observes= lists."
             )
 
+        centres = self._centres(forms := [form for _, form in usable])
         try:
-            forms = [form for _, form in usable]
+            forms = shifted(forms, centres)
             self.states = States(system, forms, columns, self.new, size_limit, contradiction)
         except TooDense:
             raise ChanceError(
                 f"The states {self.names_of(columns.tolist())} follow the data in more than "
                 f"{size_limit:,} terms. Shorten the horizon, or raise size_limit."
             ) from None
-        self.forms |= self.states.forms
+        back = {feature: -centre for feature, centre in centres.items()}
+        self.forms |= zip(self.states.forms, shifted(list(self.states.forms.values()), back))
         owners = [row.constraint for row, _ in usable]
         owners += [None] * (len(self.states.equalities) - len(owners))
         self.copies = [WalkedRow(*pair, 0.0, 0.0) for pair in zip(owners, self.states.equalities)]
