@@ -119,6 +119,8 @@ def _solve_saddle(curvature: Any, rows: Any, target: Floats) -> Floats | None:
         from scipy.sparse.linalg import splu
 
         system = sparse.block_array([[curvature, rows.T], [rows, None]], format="csc")
-        return splu(system).solve(target)
+        # SuperLU prints where a matrix is singular. The caller checks what a nearby one gives.
+        shifts = np.where(np.arange(len(target)) < curvature.shape[0], 1e-13, -1e-13)
+        return splu(sparse.csc_array(system + sparse.diags_array(shifts))).solve(target)
     except (np.linalg.LinAlgError, RuntimeError):  # the guessed rows are dependent
         return None

@@ -36,7 +36,8 @@ def _reader(place: str | None) -> type:
     """The cache that numba would write, or that at one of its places, with no trial of writing."""
     if place is None:
         return caching.FunctionCache
-    locator = getattr(caching, f"{place}CacheLocator")
+    name = f"{place}CacheLocator"
+    locator = getattr(caching, name, None) or getattr(caching, f"_{name}")  # in older versions
     locator = type("Locator", (locator,), {"ensure_cache_path": lambda self: None})
     files = type("Files", (caching.CompileResultCacheImpl,), {"_locator_classes": [locator]})
     return type("Reader", (caching.FunctionCache,), {"_impl_class": files})

@@ -76,8 +76,12 @@ def _least(
     reduced = slope - sums_by(rows.indices, terms, box.width)
     sizes = sizes + sums_by(rows.indices, np.abs(terms), box.width)
     ends = np.where(reduced > 0, box.lower, box.upper)
-    noise = _CANCELLED * sizes + (slope == 0) * _ROUNDING / 10 * sizes.max(initial=0.0)
-    ends = np.where(np.abs(reduced) <= noise, x, ends)
+    # A column without a cost may also be left with rounding from the other columns' prices.
+    weights = np.minimum(sums_by(rows.indices, np.abs(rows.data), box.width), 1.0)
+    noise = _CANCELLED * sizes + (slope == 0) * weights * _ROUNDING / 10 * sizes.max(initial=0.0)
+    # Even so it pays for moving as far again as x is from zero, or a unit.
+    near = np.clip(x - np.sign(reduced) * np.maximum(np.abs(x), 1.0), box.lower, box.upper)
+    ends = np.where(np.abs(reduced) <= noise, near, ends)
     size = np.abs(prices) @ np.abs(sides) + sizes @ np.abs(ends)
     return float(prices @ sides + reduced @ ends), float(size)
 

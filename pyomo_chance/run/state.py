@@ -105,7 +105,7 @@ class Run:
         sizes = np.abs(base.cost)
         if base.hessian is not None:
             sizes = sizes + abs(base.hessian) @ np.abs(x) + np.abs(base.hessian.diagonal())
-        terms, least = float(sizes @ np.abs(x)), sizes[sizes > 0].min(initial=1.0)
+        terms, least = float(sizes @ np.abs(x)), sizes[sizes > 0].min() if sizes.any() else 1.0
         if base.hessian is not None or base.nonlinear_cost is not None:
             return 1e-9 * terms + 1e-8 * least
         return 1e-8 * (terms + least) if abs(self.value) <= 1e-9 * least else 1e-12 * terms
