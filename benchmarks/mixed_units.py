@@ -58,13 +58,11 @@ def judge(model, name, m):
     x = np.array([m.x[k].value for k in m.x], dtype=float) / m.units
     x = np.where(np.isnan(x), np.clip(0, model.lower, model.upper), x)
     value = result.objective / m.worth
-    if not model.holds(x[None], 1e-5)[0] or exceeds(
-        abs(value - model.cost @ x), 1e-9 * abs(x).sum()
-    ):
+    miss = abs(value - model.cost @ x - max(pyo.value(m.penalty), 0.0))
+    if not model.holds(x[None], 1e-5)[0] or exceeds(miss, 1e-9 * abs(x).sum()):
         return end, f"the point {x}"
-    return end, f"the value {value}" if end == "optimal" and exceeds(
-        value, model.best, 2e-4
-    ) else None
+    is_false = end == "optimal" and exceeds(value, model.best, 2e-4)
+    return end, f"the value {value}" if is_false else None
 
 
 def trial(seed, others):

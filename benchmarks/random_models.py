@@ -283,9 +283,11 @@ class Model:
 
         sense = pyo.minimize if m.worth > 0 else pyo.maximize
         m.goal = pyo.Objective(expr=dot(self.cost * m.worth), sense=sense)
+        m.penalty = pyo.Expression(expr=0.0)
         if self.seed % 5 == 0:  # a dear variable that is never worth its price
             m.extra = pyo.Var(bounds=(0, 10 ** rng.uniform(0, 3)))
-            m.goal.expr += m.worth * 10 ** rng.uniform(4, 11) * m.extra
+            m.penalty.expr = 10 ** rng.uniform(4, 11) * m.extra
+            m.goal.expr += m.worth * m.penalty
         if self.seed % 3 == 0:  # the objective is defined by a row
             m.total = pyo.Var()
             m.definition = pyo.Constraint(expr=m.total == m.goal.expr)

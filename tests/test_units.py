@@ -7,6 +7,7 @@ from oracle import covering, lower_and_solve, solve
 from scipy import stats
 
 from benchmarks import mixed_units
+from benchmarks.random_models import Model
 from pyomo_chance import (
     ChanceConstraint,
     GaussianMixture,
@@ -25,6 +26,14 @@ def test_random_models_in_mixed_units(first):
     outcomes = [o for seed in range(first, first + 10) for o in mixed_units.trial(seed, others=2)]
     assert not [outcome for outcome in outcomes if outcome[2]]
     assert all(end in mixed_units.PROOFS for name, end, *_ in outcomes if name == "ccp, scenarios")
+
+
+@pytest.mark.parametrize("seed", [22, 23])
+def test_the_conic_bound_does_not_trust_a_search_over_thin_cones(seed):
+    drawn = Model.draw(seed)
+    m = drawn.in_units()
+    bound = objective_bound(m, "conic", strengthen=True) / m.worth
+    assert bound == pytest.approx(drawn.best, abs=1e-3)
 
 
 def model(cost, bounds, sense="minimize", binary=()):
