@@ -15,7 +15,7 @@ from pyomo_chance.modeling.level import complement
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import EVALUATING, Problem
 from pyomo_chance.run.state import Run
-from pyomo_chance.solving.repair import has_formula
+from pyomo_chance.solving.repair import has_exact_probability
 from pyomo_chance.solving.responses import as_estimates, respond, workers_for
 
 # The check draws this many numbers in all, or this many times the solver's own sample.
@@ -27,7 +27,7 @@ def fresh_estimates(original: Problem, run: Run) -> dict[str, Estimate]:
     x, own = run.x, {chance.name: chance.rows.count for chance in run.problem.samples}
     if x is None:
         return {}
-    laws = [law for law in original.laws if law.name in own and not has_formula(law)]
+    laws = [law for law in original.laws if law.name in own and not has_exact_probability(law)]
     affordable = _NUMBERS // max(1, sum(law.rows.entries_per_draw for law in laws))
 
     def draws(name: str) -> int:

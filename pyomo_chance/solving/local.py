@@ -15,7 +15,7 @@ from pyomo_chance.problem.probability.gaussian import GaussianRows
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.rows.nonlinear import FunctionRows
 from pyomo_chance.run.state import Run, Stop
-from pyomo_chance.steps.local_search import LocalSearch, _with_rows
+from pyomo_chance.steps.local_search import LocalSearch, with_smooth_rows
 from pyomo_chance.steps.optimality import ACTIVE, LocalTest, Verdict, variable_sizes
 from pyomo_chance.steps.restriction import Choice
 from pyomo_chance.steps.swap import SwapSearch, Unbounded
@@ -36,7 +36,7 @@ def confirm_local_optimum(run: Run) -> Stop:
         return Stop.CONVERGED
     program = problem.base
     if problem.laws:
-        program = _with_rows(program, LocalSearch(run)._exact_rows(0.0))
+        program = with_smooth_rows(program, LocalSearch(run).exact_rows(0.0))
     is_convex = run.is_convex and all(map(_is_convex, problem.laws))
     is_linear = program.is_linear and all(chance.is_affine for chance in problem.chances)
     may_move = run.options.get("polish", True)

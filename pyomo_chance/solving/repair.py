@@ -53,7 +53,7 @@ class _Watched(Run):
     def sample(self, default: int) -> None:
         laws = self.problem.laws
         super().sample(default)
-        if self.clock.remaining < math.inf and any(map(has_formula, laws)):
+        if self.clock.remaining < math.inf and any(map(has_exact_probability, laws)):
             self.keep_time_back()
 
     def keep_time_back(self) -> None:
@@ -222,7 +222,7 @@ class _Repair:
         return x, near
 
 
-def has_formula(law: LawChance) -> bool:
+def has_exact_probability(law: LawChance) -> bool:
     return law.rows.gaussian is not None or independent_marginals(law.rows) is not None
 
 

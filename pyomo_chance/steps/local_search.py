@@ -34,7 +34,7 @@ class LocalSearch:
         self.has_converged = False  # at the run's point
 
     def solve(self, rows: list[Row], start: Floats, base: Program | None = None) -> Solution:
-        program = _with_rows(base or self._base, rows)
+        program = with_smooth_rows(base or self._base, rows)
         solution = self._run.backends.open(program, "NLP").solve(start, gap=1e-7)
         if self._run.clock.expired:
             self._run.offer(solution)
@@ -48,7 +48,7 @@ class LocalSearch:
         run = self._run
         self.has_converged &= not run.offer(start)
         for margin in (0.0, 1e-5, 1e-4):  # for a solver that ends just outside
-            solution = self.solve(self._exact_rows(margin), start)
+            solution = self.solve(self.exact_rows(margin), start)
             if solution.x is None:
                 break
             run.offer(solution)
@@ -62,7 +62,7 @@ class LocalSearch:
 
     def most_reliable(self, start: Floats) -> Floats | None:
         """A first phase: minimizes the worst row, down to a little below zero."""
-        exact, width = self._exact_rows(0.0), self._base.width
+        exact, width = self.exact_rows(0.0), self._base.width
         units = [float(np.abs(row(start)[1]).max(initial=0.0)) or 1.0 for row in exact]
 
         def slackened(row: Row, unit: float, x: Floats) -> tuple[float, Floats]:
@@ -74,7 +74,7 @@ class LocalSearch:
         x = self.solve(rows, np.append(start, 1.0), base).x
         return None if x is None else x[:width]
 
-    def _exact_rows(self, margin: float) -> list[Row]:
+    def exact_rows(self, margin: float) -> list[Row]:
         rows: list[Row] = []
         for constraint in self._constraints:
             risk = constraint.chance.risk * (1 - margin)
@@ -98,11 +98,11 @@ class LocalSearch:
         if run.x is None or not (is_concave and is_affine and run.is_convex):
             return
         rows = [row for c in self._constraints for row in _one_by_one(c, c.chance.risk)]
-        run.raise_bound(tangent_bound(run, _with_rows(self._base, rows), run.x))
+        run.raise_bound(tangent_bound(run, with_smooth_rows(self._base, rows), run.x))
         run.log("tangent")
 
 
-def _with_rows(base: Program, rows: list[Row]) -> Program:
+def with_smooth_rows(base: Program, rows: list[Row]) -> Program:
     if not rows:
         return base
 
