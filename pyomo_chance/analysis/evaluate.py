@@ -19,7 +19,7 @@ from pyomo_chance.modeling.chance_constraint import chance_constraints
 from pyomo_chance.modeling.level import complement
 from pyomo_chance.modeling.random_param import RandomParam
 from pyomo_chance.problem.batches import batched
-from pyomo_chance.problem.chance import Chance, ScenarioChance
+from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance, law_estimates
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import EVALUATING
 from pyomo_chance.run.options import COMMON_OPTIONS, fraction, whole
@@ -78,16 +78,12 @@ def evaluate(
 
 def estimates(chances: Sequence[Chance], x: Floats, samples: int, seed: int) -> dict[str, Estimate]:
     batches, rest = batched(chances)
-    found = {chance.name: estimate(chance, x, samples, seed) for chance in rest}
+    found = {c.name: c.estimate(x) for c in rest if isinstance(c, ScenarioChance)}
+    laws = (chance for chance in rest if isinstance(chance, LawChance))
+    found |= law_estimates(laws, x, lambda law: samples, (seed, EVALUATING))
     for batch in batches:
         found.update(zip((member.name for member in batch.members), batch.estimates(x)))
     return found
-
-
-def estimate(chance: Chance, x: Floats, samples: int, seed: int) -> Estimate:
-    if isinstance(chance, ScenarioChance):
-        return chance.estimate(x)
-    return chance.estimate(x, samples, (seed, EVALUATING))
 
 
 def probability_table(entries: Iterable[tuple[str, float, Estimate]], confidence: float) -> Any:

@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyomo_chance.analysis.evaluate import SAMPLES, estimate
+from pyomo_chance.analysis.evaluate import SAMPLES, estimates
 from pyomo_chance.analysis.shortfall import fresh_estimates, shortfall
 from pyomo_chance.arrays import Floats
 from pyomo_chance.backends.config import load_config
@@ -140,7 +140,8 @@ def _solve_level(backends: Backends, task: _Task, risk: float, start: Floats | N
         return _Point(termination, bound=bound, seconds=clock.elapsed, warning=cause)
     fresh, seed = fresh_estimates(problem, run), task.options["seed"]
     chances = [chance for chance in problem.all_chances if chance.name in task.names]
-    found = [fresh.get(c.name) or estimate(c, run.x, SAMPLES, seed) for c in chances]
+    known = fresh | estimates([c for c in chances if c.name not in fresh], run.x, SAMPLES, seed)
+    found = [known[chance.name] for chance in chances]
     achieved = min(entry.probability for entry in found)
     warning = shortfall(problem, fresh) if task.options["confidence"] is None else None
     return _Point(termination, run.x, run.value, bound, achieved, clock.elapsed, warning)

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_chance.analysis.evaluate import compile_at_current_point
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.modeling.chance_constraint import members_of
-from pyomo_chance.problem.chance import LawChance
+from pyomo_chance.problem.chance import LawChance, sampled_chances
 from pyomo_chance.problem.problem import EVALUATING
 from pyomo_chance.run.options import whole
 
@@ -84,7 +84,8 @@ def plot_slack(
     (chance,) = compiled.problem.all_chances
     if isinstance(chance, LawChance):
         stream = whole(0, least=0).value(seed, "seed", "plot_slack"), EVALUATING
-        chance = chance.sampled(whole(2000).value(samples, "samples", "plot_slack"), stream)
+        count = whole(2000).value(samples, "samples", "plot_slack")
+        (chance,) = sampled_chances([chance], count, stream)
     values = chance.rows.values(x) * compiled.problem.row_units[chance.name]
     slack, failing = -values.max(axis=1), chance.rows.failing(x)
     is_dated = getattr(getattr(chance.labels, "dtype", None), "kind", "") == "M"

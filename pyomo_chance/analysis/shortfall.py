@@ -5,20 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_chance.analysis.evaluate import SAMPLES, estimate
+from pyomo_chance.analysis.evaluate import SAMPLES
 from pyomo_chance.arrays import Floats
 from pyomo_chance.clock import Stopped
 from pyomo_chance.compiler.recourse.outcomes import Outcomes
 from pyomo_chance.compiler.recourse.second_stage import RecourseChance
 from pyomo_chance.errors import ChanceError, logger
 from pyomo_chance.modeling.level import complement
+from pyomo_chance.problem.chance import LawChance, law_estimates
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import EVALUATING, Problem
 from pyomo_chance.run.state import Run
 from pyomo_chance.solving.repair import has_exact_probability
 from pyomo_chance.solving.responses import as_estimates, respond, workers_for
 
-# The check draws this many numbers in all, or this many times the solver's own sample.
+# The check draws this many numbers in all, or up to this many times more for a large sample.
 _NUMBERS, _TIMES_THE_SAMPLE, _FEWEST_DRAWS = 5_000_000, 3, 1000
 
 
@@ -28,12 +29,14 @@ def fresh_estimates(original: Problem, run: Run) -> dict[str, Estimate]:
     if x is None:
         return {}
     laws = [law for law in original.laws if law.name in own and not has_exact_probability(law)]
-    affordable = _NUMBERS // max(1, sum(law.rows.entries_per_draw for law in laws))
+    entries = {frozenset(law.rows.laws): law.rows.entries_per_draw for law in laws}
+    affordable = _NUMBERS // max(1, sum(entries.values()))
 
-    def draws(name: str) -> int:
-        return min(max(affordable, _TIMES_THE_SAMPLE * own[name], _FEWEST_DRAWS), SAMPLES)
+    def draws(law: LawChance) -> int:
+        wanted = min(_TIMES_THE_SAMPLE * own[law.name], _TIMES_THE_SAMPLE * affordable)
+        return min(max(affordable, wanted, _FEWEST_DRAWS), SAMPLES)
 
-    found = {law.name: estimate(law, x, draws(law.name), run.options["seed"]) for law in laws}
+    found = law_estimates(laws, x, draws, (run.options["seed"], EVALUATING))
     free = next((c for c in original.samples if isinstance(c, RecourseChance)), None)
     return found if free is None else found | _by_solving(free, original.units * x, run)
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,10 @@ class Law(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Independent draws, a row each."""
+
+    @cached_property
+    def draw_width(self) -> int:
+        return self.draw(np.random.default_rng(0), 2).shape[1]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Law":
         return self  # immutable, so that clones of a model share the data

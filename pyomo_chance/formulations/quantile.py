@@ -1,5 +1,8 @@
 """One row with one random term (exact): a(x) + xi b(x) <= 0 holds often enough exactly when it
-holds at the upper quantile of xi where b >= 0, and at the lower one where b <= 0."""
+holds at the upper quantile of xi where b >= 0, and at the lower one where b <= 0.
+
+Two sides of one such row have quantiles too, if b is a number and the density is log-concave.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,7 +13,7 @@ from scipy import sparse
 
 from pyomo_chance.arrays import Ints, sums_by
 from pyomo_chance.formulations.base import add_scenario_rows
-from pyomo_chance.problem.batches import Batch, at_features, batched, random_rows
+from pyomo_chance.problem.batches import Batch, RangeBatch, at_features, batched, random_rows
 from pyomo_chance.problem.chance import Chance
 from pyomo_chance.problem.extension import Extension
 from pyomo_chance.problem.rows.factored import ONE
@@ -33,10 +36,9 @@ class AtQuantiles:
 
 def at_quantiles(chances: Iterable[Chance]) -> Iterator[AtQuantiles]:
     """For the constraints that are of this kind."""
-    single = (
-        c for c in chances if (rows := random_rows(c)) and rows.height == len(rows.features) == 1
-    )
-    return (found for found in map(_of_batch, batched(single)[0]) if found.members)
+    single = (c for c in chances if (rows := random_rows(c)) and len(rows.features) == 1)
+    batches = (batch for batch in batched(single)[0] if not isinstance(batch, RangeBatch))
+    return (found for found in map(_of_batch, batches) if found.members)
 
 
 def _of_batch(batch: Batch) -> AtQuantiles:
@@ -50,5 +52,7 @@ def _of_batch(batch: Batch) -> AtQuantiles:
     own = replace(terms, feature=np.where(random, terms.row, ONE), feature_count=terms.height)
     rows = at_features(replace(batch.rows, terms=own), np.where(needed & fits, table, 0.0))
     positions, sides = np.nonzero((needed & fits).T)
-    members = [batch.members[k] for k in np.flatnonzero(fits).tolist()]
-    return AtQuantiles(members, rows, (sides, positions), np.cumsum(fits)[positions] - 1)
+    height = terms.height // len(batch.members)
+    members = [batch.members[k] for k in np.flatnonzero(fits[::height]).tolist()]
+    owners = np.cumsum(fits[::height])[positions // height] - 1
+    return AtQuantiles(members, rows, (sides, positions), owners)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_chance.arrays import Floats, Ints, Mask
+from pyomo_chance.arrays import Floats, Ints, Mask, from_entries, sums_by
 from pyomo_chance.distributions.laws import IndependentLaw
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.probability.formulas import Estimate, row_tolerances
+from pyomo_chance.problem.probability.shapes import is_log_concave, window_ends
 from pyomo_chance.problem.rows.factored import ONE, FactoredRows
 from pyomo_chance.problem.rows.random import RandomRows
 from pyomo_chance.problem.rows.smooth import SmoothRows
@@ -87,10 +88,10 @@ class NormalBatch(Batch):
 
 
 class RangeBatch(NormalBatch):
-    """Two sides of one normal row each. They never fail together, unless one always does."""
+    """Two sides of one normal row each."""
 
     def probabilities(self, x: Floats) -> Floats:
-        return (super().probabilities(x).reshape(-1, 2).sum(axis=1) - 1).clip(0.0)
+        return _of_both_sides(super().probabilities(x))
 
 
 class MarginalBatch(Batch):
@@ -98,11 +99,14 @@ class MarginalBatch(Batch):
 
     @cached_property
     def _law(self) -> Any:
+        return self._of_rows(np.arange(self.rows.height))
+
+    def _of_rows(self, rows: Ints) -> Any:
         """With a vector for each argument: a number a row."""
         (law,) = self.rows.laws.values()
         assert isinstance(law, IndependentLaw)
         entries = np.array([feature.value[1] for feature in self.rows.features])
-        return law.marginal(entries[self.feature_of_row])
+        return law.marginal(entries[self.feature_of_row[rows]])
 
     @property
     def _is_discrete(self) -> bool:
@@ -133,6 +137,37 @@ class MarginalBatch(Batch):
             low, high = law.ppf(risks), law.isf(risks)
         least, most = law.support()
         return np.where(risks > 0, low, least), np.where(risks > 0, high, most)
+
+
+class MarginalRangeBatch(MarginalBatch):
+    """Two sides of one such row each."""
+
+    def probabilities(self, x: Floats) -> Floats:
+        return _of_both_sides(super().probabilities(x))
+
+    def quantiles(self) -> tuple[Floats, Floats]:
+        """Those at which the two sides are exact together; NaN unless they leave the variable a
+        window of a fixed width, and its density is log-concave."""
+        terms, count = self.rows.terms, len(self.members)
+        is_random, is_constant = terms.feature != ONE, terms.column == ONE
+        slopes = sums_by(terms.row, terms.coefficient * is_random, 2 * count)
+        constants = sums_by(terms.row // 2, terms.coefficient * (is_constant & ~is_random), count)
+        moving = ~is_constant & ~is_random
+        shape = count, self.rows.width + len(self.rows.pieces)
+        cells = terms.row[moving] // 2, terms.column[moving], terms.coefficient[moving]
+        is_window = abs(from_entries(*cells, shape)).sum(axis=1) == 0
+        is_window &= sums_by(terms.row // 2, is_random & ~is_constant, count) == 0
+        is_window &= (slopes[::2] != 0) & (constants < 0) & (self.risks > 0) & (self.risks < 1)
+        ends = np.full((2, count), np.nan)
+        if is_window.any() and is_log_concave(law := self._of_rows(2 * np.flatnonzero(is_window))):
+            widths = -constants[is_window] / np.abs(slopes[::2][is_window])
+            ends[:, is_window] = window_ends(law, widths, self.risks[is_window])
+        return np.repeat(ends[0], 2), np.repeat(ends[1], 2)
+
+
+def _of_both_sides(probabilities: Floats) -> Floats:
+    """They never fail together, unless one always does."""
+    return np.asarray(probabilities.reshape(-1, 2).sum(axis=1) - 1).clip(0.0)
 
 
 class ScenarioBatch(Batch):
@@ -196,8 +231,11 @@ def batched(chances: Iterable[Chance]) -> tuple[list[Batch], list[Chance]]:
 
 def _kind(chance: Chance) -> tuple[type[Batch], Hashable] | None:
     rows = random_rows(chance)
-    if isinstance(chance, LawChance) and _is_normal_range(rows):
-        return RangeBatch, None
+    if isinstance(chance, LawChance) and rows.height == 2:
+        if rows.is_normal and not rows.has_moments:
+            return (RangeBatch, None) if _is_range(rows) else None
+        name = _marginal_name(rows)
+        return (MarginalRangeBatch, name) if name and _is_range(rows) else None
     if rows is None or rows.height != 1 or not rows.laws or any(p.has_data for p in rows.pieces):
         return None
     if not isinstance(chance, LawChance):
@@ -206,14 +244,18 @@ def _kind(chance: Chance) -> tuple[type[Batch], Hashable] | None:
         return ScenarioBatch, (weights, budget.risk, chance.is_sample)
     if rows.is_normal:
         return NormalBatch, rows.has_moments
-    name, law = next(iter(rows.laws.items()))
-    is_marginal = rows.is_affine_in_data and len(rows.features) == 1
-    return (MarginalBatch, name) if is_marginal and isinstance(law, IndependentLaw) else None
+    return (MarginalBatch, name) if (name := _marginal_name(rows)) else None
 
 
-def _is_normal_range(rows: RandomRows) -> bool:
-    if rows.height != 2 or not rows.is_normal or rows.has_moments:
-        return False
+def _marginal_name(rows: RandomRows) -> str | None:
+    """Of the parameter, if the rows hold one entry of one with SciPy's law."""
+    if not rows.is_affine_in_data or len(rows.features) != 1 or len(rows.laws) != 1:
+        return None
+    ((name, law),) = rows.laws.items()
+    return name if isinstance(law, IndependentLaw) else None
+
+
+def _is_range(rows: RandomRows) -> bool:
     terms = rows.terms
     sides: tuple[set[Any], set[Any]] = set(), set()
     entries = (

@@ -1,21 +1,25 @@
 """A compiled chance constraint: over finitely many scenarios, or under a distribution."""
 
 import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_chance.arrays import Floats, Ints
+from pyomo_chance.clock import Clock
 from pyomo_chance.distributions.laws import ScenarioLaw
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.probability.formulas import Estimate, exact_probability
-from pyomo_chance.problem.rows.random import RandomRows, Stream, paired
+from pyomo_chance.problem.rows.random import RandomRows, Stream, draws, paired
 from pyomo_chance.problem.rows.scenario import AffineRows, ScenarioRows
 from pyomo_chance.problem.size import SIZE_LIMIT, require_sample_fits
 from pyomo_chance.problem.tolerance import least_probability
 
 _BLOCK_ENTRIES = 2_000_000
+_NAMES_SHOWN = 4
 
 
 @dataclass(frozen=True)
@@ -94,27 +98,55 @@ class LawChance:
         estimate = exact_probability(self.rows, x, self.required, for_report=False)
         return estimate is not None and estimate.assured >= self.required
 
-    def estimate(self, x: Floats, count: int, stream: Stream) -> Estimate:
-        """By formula, or else counted on draws that are made a block at a time."""
-        exact = exact_probability(self.rows, x, self.required)
-        if exact is not None:
-            return exact
-        block = max(1, _BLOCK_ENTRIES // self.rows.entries_per_draw)
-        held = 0
-        for start in range(0, count, block):
-            size = min(block, count - start)
-            rows = self.rows.realize(self.rows.draw(size, (*stream, start)), size)
-            held += size - int(np.count_nonzero(rows.failing(x)))
-        return Estimate(held / count, count)
-
-    def sampled(self, count: int, stream: Stream, size_limit: int = SIZE_LIMIT) -> ScenarioChance:
-        require_sample_fits(self.name, count, self.rows.entries_per_draw, size_limit)
-        rows = self.rows.realize(self.rows.draw(count, stream), count)
+    def on_draws(self, data: Mapping[str, Floats], count: int) -> ScenarioChance:
+        rows = self.rows.realize(data, count)
         budget = Budget(np.full(count, 1 / count), self.risk)
         return ScenarioChance(self.name, rows, budget, self.relation_of_row, None, self.rows, True)
 
 
 Chance = ScenarioChance | LawChance
+
+
+def some_names(chances: Sequence[Chance]) -> str:
+    more = len(chances) - _NAMES_SHOWN
+    names = ", ".join(chance.name for chance in chances[:_NAMES_SHOWN])
+    return f"{names} and {more:,} more" if more > 0 else names
+
+
+def sampled_chances(
+    laws: Sequence[LawChance],
+    count: int,
+    stream: Stream,
+    size_limit: int = SIZE_LIMIT,
+    clock: Clock | None = None,
+) -> list[ScenarioChance]:
+    """Each parameter is drawn once, for all constraints."""
+    for law in laws:
+        require_sample_fits(law.name, count, law.rows.entries_per_draw, size_limit)
+    parameters = {name: own for law in laws for name, own in law.rows.laws.items()}
+    data = draws(parameters, count, stream, clock)
+    return [law.on_draws(data, count) for law in (clock.checking(laws) if clock else laws)]
+
+
+def law_estimates(
+    laws: Iterable[LawChance], x: Floats, count_for: Callable[[LawChance], int], stream: Stream
+) -> dict[str, Estimate]:
+    """By formula, or else counted on draws, which constraints on the same parameters share."""
+    found, groups = {}, defaultdict(list)
+    for law in laws:
+        if (exact := exact_probability(law.rows, x, law.required)) is not None:
+            found[law.name] = exact
+        else:
+            groups[frozenset(law.rows.laws), count_for(law)].append(law)
+    for (_, count), group in groups.items():
+        block = max(1, _BLOCK_ENTRIES // max(law.rows.entries_per_draw for law in group))
+        held = np.full(len(group), count)
+        for start in range(0, count, block):
+            size = min(block, count - start)
+            data = group[0].rows.draw(size, (*stream, start))
+            held -= [np.count_nonzero(law.rows.realize(data, size).failing(x)) for law in group]
+        found |= {law.name: Estimate(k / count, count) for law, k in zip(group, held.tolist())}
+    return found
 
 
 def chance_of(rows: RandomRows, risk: float, relation_of_row: Any = None) -> Chance:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_chance.arrays import Floats
+from pyomo_chance.clock import Clock
 from pyomo_chance.problem.batches import batched
-from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance
+from pyomo_chance.problem.chance import Chance, LawChance, ScenarioChance, sampled_chances
 from pyomo_chance.problem.program import Program
 from pyomo_chance.problem.size import SIZE_LIMIT
 
@@ -84,9 +85,11 @@ class Problem:
         box = self.base.lower, self.base.upper
         return self.base.is_convex and all(chance.rows.is_convex(*box) for chance in self.chances)
 
-    def sampled(self, count: int, seed: int, size_limit: int = SIZE_LIMIT) -> "Problem":
+    def sampled(
+        self, count: int, seed: int, size_limit: int = SIZE_LIMIT, clock: Clock | None = None
+    ) -> "Problem":
         """The problem with `count` draws in the place of every distribution."""
-        drawn = (law.sampled(count, (seed, SOLVING), size_limit) for law in self.laws)
+        drawn = sampled_chances(self.laws, count, (seed, SOLVING), size_limit, clock)
         return replace(self, chances=(*self.chances, *drawn), laws=())
 
     def holds(self, x: Floats) -> bool:

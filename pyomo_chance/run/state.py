@@ -14,6 +14,7 @@ from pyomo_chance.backends.base import Solution
 from pyomo_chance.backends.registry import Backends
 from pyomo_chance.clock import Clock, Stopped
 from pyomo_chance.formulations.base import Lowering, all_cores
+from pyomo_chance.problem.chance import some_names
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.repair import repaired
 
@@ -144,8 +145,8 @@ class Run:
     def sample(self, default: int) -> None:
         """Puts draws in the place of every distribution."""
         count, seed = self.options["samples"] or default, self.options["seed"]
-        names = ", ".join(law.name for law in self.problem.laws)
-        self.problem = self.problem.sampled(count, seed, self.options["size_limit"])
+        names = some_names(self.problem.laws)
+        self.problem = self.problem.sampled(count, seed, self.options["size_limit"], self.clock)
         self.note(f"Drew {count:,} samples with seed {seed} for {names}.")
 
     @contextmanager

@@ -19,7 +19,7 @@ from pyomo_chance.arrays import Floats
 from pyomo_chance.clock import Stopped
 from pyomo_chance.compiler.recourse.second_stage import RecourseChance
 from pyomo_chance.errors import ChanceError
-from pyomo_chance.problem.chance import LawChance, ScenarioChance
+from pyomo_chance.problem.chance import LawChance, ScenarioChance, law_estimates
 from pyomo_chance.problem.probability.formulas import Estimate
 from pyomo_chance.problem.problem import CERTIFYING, Problem
 from pyomo_chance.problem.tolerance import least_probability
@@ -144,9 +144,7 @@ class _Search:
             workers = workers_for(self.run.backends, self.run.options["executor"])
             point = self.original.units * x
             found |= estimates_by_solving(free[0].stage, point, free[0].unseen, workers)
-        return found | {
-            law.name: law.estimate(x, _draws(law), stream) for law in self.original.laws
-        }
+        return found | law_estimates(self.original.laws, x, _draws, stream)
 
     def _passes(self, trial: Run, found: dict[str, Estimate], doubt: float) -> bool:
         """If so, and the point is the best yet, it becomes the run's."""

@@ -20,6 +20,8 @@ from pyomo_chance.problem.probability.tangents import tangent_rows
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.program import Program
 from pyomo_chance.run.state import Run
+from pyomo_chance.steps.joint.edges import Edges, is_two_sided
+from pyomo_chance.steps.joint.rows import NormalRows
 from pyomo_chance.steps.restriction import Restriction
 
 # Tangents stand for a curved probability only this near the point.
@@ -42,12 +44,16 @@ def prices_at(original: Problem, run: Run) -> Prices | str:
         return "confidence makes the levels stricter than the model's"
     priced = _Priced(original.base.with_integers_at(x), x)
     rest = priced.add_closed_forms(checked)
-    for law in (chance for chance in rest if isinstance(chance, LawChance)):
+    laws = [chance for chance in rest if isinstance(chance, LawChance)]
+    ranges = {law.name: law for law in laws if law.rows.height == 2 and is_two_sided(law)}
+    for law in run.clock.checking([law for law in laws if law.name not in ranges]):
         priced.add_tangents(law)
+    if ranges:
+        priced.add_ranges(list(ranges.values()))
     finite = tuple(chance for chance in rest if isinstance(chance, ScenarioChance))
     is_local = priced.program.is_nonlinear or not all(chance.is_affine for chance in finite)
     fixed = run.on(Problem(priced.finished(is_local), finite))
-    fixed.x = x  # where a local solver starts
+    fixed.x = priced.x  # where a local solver starts
     restriction = Restriction(fixed)
     solution = restriction.solve([chance.rows.failing(x) for chance in finite]).solution
     if solution.x is None or solution.duals is None:
@@ -73,7 +79,7 @@ class _Priced:
     """The program, and what each of its added rows and cones stands for."""
 
     def __init__(self, program: Program, x: Floats) -> None:
-        self.program, self._x, self.is_near = program, x, False
+        self.program, self.x, self.is_near = program, x, False
         # By kind of dual: its number, the constraint, and that dual's share in each row's price.
         self._shares: dict[str, list[tuple[int, str, Floats]]] = defaultdict(list)
 
@@ -97,25 +103,36 @@ class _Priced:
             found.write(extension)
             kind = "curved" if extension.nonlinear else "linear"
             first = self._curved_count if extension.nonlinear else len(self.program.row_lower)
-            self._note(kind, first, found.members, found.owners)
+            height = found.members[0].rows.height
+            shares = np.eye(height)[found.pairs[1] % height]
+            own = enumerate(zip(found.owners.tolist(), shares), first)
+            self._shares[kind] += [(k, found.members[j].name, share) for k, (j, share) in own]
             self.program = extension.applied_to(self.program)
             settled |= {member.name for member in found.members}
         return [chance for chance in chances if chance.name not in settled]
 
     def add_tangents(self, law: LawChance) -> None:
-        slopes, room, shares = tangent_rows(law, self._x)
+        slopes, room, shares = tangent_rows(law, self.x)
         first = len(self.program.row_lower)
         self._shares["linear"] += [(first + k, law.name, share) for k, share in enumerate(shares)]
-        self.program = self.program.with_rows(slopes, -np.inf, slopes @ self._x + room)
+        self.program = self.program.with_rows(slopes, -np.inf, slopes @ self.x + room)
         self.is_near = True
 
+    def add_ranges(self, laws: Sequence[LawChance]) -> None:
+        """Comes last, since it adds a column for each deviation."""
+        rows = NormalRows(self.program, laws)
+        self.program, owners, shares = Edges(rows).outer_around(self.x)
+        own = enumerate(zip(owners.tolist(), shares), len(self.program.row_lower) - len(owners))
+        self._shares["linear"] += [(k, laws[owner].name, share) for k, (owner, share) in own]
+        self.x = rows.lifted(self.x)
+
     def finished(self, is_local: bool) -> Program:
-        program, x = self.program, self._x
+        program, x = self.program, self.x
         if is_local and program.cones:  # a local solver prices them as rows
             first, cones = self._curved_count, self._shares.pop("cone", [])
             self._shares["curved"] += [(first + k, name, share) for k, name, share in cones]
-            rows = program.cones[0].as_rows()
-            program = replace(program, cones=(), nonlinear=(*program.nonlinear, rows))
+            rows = (cone.as_rows() for cone in program.cones)
+            program = replace(program, cones=(), nonlinear=(*program.nonlinear, *rows))
         reach = _NEAR * np.maximum(np.abs(x), _NEAR) if self.is_near else np.inf
         lower, upper = np.maximum(program.lower, x - reach), np.minimum(program.upper, x + reach)
         return replace(program, lower=lower, upper=upper)

@@ -59,6 +59,7 @@ KINDS = {
     "scenarios": (Scenarios(DATA), lambda x, d, b: d[0] * x[0] + d[1] * x[1] >= b),
     "quantile": (Scenarios(DATA), lambda x, d, b: x[0] + 2 * x[1] >= b + d[0]),
     "marginal": (stats.expon(), lambda x, d, b: x[0] + 2 * x[1] >= b + d[0]),
+    "band": (stats.gamma(3), lambda x, d, b: (b, x[0] + 2 * x[1] - d[0], b + 5)),
     "curved": (Scenarios(DATA), lambda x, d, b: 5 * pyo.sqrt(x[0]) + x[1] >= b + d[0]),
     "joint": (NORMAL, lambda x, d, b: [x[0] >= 3 * d[0], x[1] >= 3 * d[1]]),
     "joint marginals": (stats.expon(), lambda x, d, b: [x[0] >= d[0], x[1] >= d[1]]),

@@ -10,6 +10,7 @@ from scipy import stats
 from models import capacity_plan, power_flow
 from pyomo_chance import ChanceConstraint, Moments, Normal, RandomParam, Scenarios, evaluate
 from pyomo_chance.compiler.model import compile_for_solving
+from pyomo_chance.problem.probability.formulas import exact_probability
 
 
 def many(law, terms, seed, count=7):
@@ -51,7 +52,7 @@ def test_probabilities_match_those_of_each_constraint(law, terms, seed):
     compiled = compile_for_solving(m)
     x = np.array([v.value for v in compiled.variables]) / compiled.problem.units
     alone = [
-        c.estimate(x, *[1, (0,)] * (not compiled.problem.chances))
+        c.estimate(x) if compiled.problem.chances else exact_probability(c.rows, x)
         for c in compiled.chances_in_order()
     ]
     assert list(evaluate(m).probability) == pytest.approx([e.probability for e in alone])

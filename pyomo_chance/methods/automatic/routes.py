@@ -23,7 +23,7 @@ from pyomo_chance.methods.efficient_points.laws import standardized
 from pyomo_chance.methods.mixture import MIXTURE
 from pyomo_chance.methods.nlp import NLP
 from pyomo_chance.methods.sca import SCA
-from pyomo_chance.problem.chance import Chance, LawChance
+from pyomo_chance.problem.chance import Chance, LawChance, some_names
 from pyomo_chance.problem.probability.gaussian import has_formula, is_joint
 from pyomo_chance.problem.problem import Problem
 from pyomo_chance.problem.right_hand_sides import random_right_hand_sides, split_scenarios
@@ -32,7 +32,6 @@ from pyomo_chance.steps.deterministic import solve_deterministic
 from pyomo_chance.steps.local_search import LocalSearch
 
 _SAMPLES = 10_000
-_NAMES_SHOWN = 4
 # With fewer scenarios, the proof is quicker than any heuristic.
 _FEW_SCENARIOS = 60
 # The mixing form grows with the draws that may fail, and its proof would hold for the sample only.
@@ -54,9 +53,7 @@ class Route:
 def follow_routes(run: Run) -> Stop:
     while True:
         route, chances = next((r, c) for r in ROUTES if (c := r.covers(run.problem)) is not None)
-        names = ", ".join(chance.name for chance in chances[:_NAMES_SHOWN]) or "The model"
-        if len(chances) > _NAMES_SHOWN:
-            names += f" and {len(chances) - _NAMES_SHOWN:,} more"
+        names = some_names(chances) or "The model"
         run.note(f"{names}: {route.structure}, so {route.method}.".replace("`", ""))
         if (stop := route.take(run, chances)) is not None:
             return stop
@@ -144,7 +141,7 @@ ROUTES = (
         partial(closed_forms.settle_by_cones, loses_points=True),
     ),
     Route(
-        "one row with one random term",
+        "one row with one random term, or two sides around a log-concave SciPy variable",
         "a quantile",
         "It is exact.",
         closed_forms.with_a_quantile,

@@ -48,7 +48,7 @@ def _solve(hull: Hull) -> Stop:
 
 def _exact_laws(run: Run) -> list[Standardized]:
     """One for each constraint under a distribution, unless some have to be sampled."""
-    laws = [standardized(chance) for chance in run.problem.laws]
+    laws = [standardized(chance) for chance in run.clock.checking(run.problem.laws)]
     exact = [law for law in laws if law is not None]
     if len(exact) == len(laws):
         return exact

@@ -8,20 +8,8 @@ import numpy as np
 
 from pyomo_chance.arrays import Floats, Matrix
 from pyomo_chance.methods.efficient_points.smooth import Standardized, Tangent
+from pyomo_chance.problem.probability.shapes import NAMED_FAMILIES, is_log_concave
 
-# scipy.stats families whose density is log-concave, always or if no shape is below the number.
-_LOG_CONCAVE_DENSITY = {
-    **dict.fromkeys(("norm", "truncnorm", "halfnorm", "skewnorm", "exponnorm"), -np.inf),
-    **dict.fromkeys(("expon", "truncexpon", "uniform", "triang", "trapezoid"), -np.inf),
-    **dict.fromkeys(("logistic", "halflogistic", "laplace", "hypsecant", "cosine"), -np.inf),
-    **dict.fromkeys(("gumbel_r", "gumbel_l", "loggamma", "rayleigh", "maxwell"), -np.inf),
-    **dict.fromkeys(("gamma", "erlang", "weibull_min", "weibull_max", "beta"), 1.0),
-    **dict.fromkeys(("chi", "gennorm", "powerlaw"), 1.0),
-    "chi2": 2.0,
-}
-# These have a log-concave distribution function whatever their shape, which is enough for a
-# variable that is bounded from above only.
-_LOG_CONCAVE_CDF = {"lognorm", "gamma", "chi2", "weibull_min", "pareto", "lomax", "fisk"}
 _TINY = 1e-300
 
 
@@ -48,7 +36,7 @@ class Marginals(Standardized):
     def is_usable(self) -> bool:
         """One coordinate needs only its quantile. More need a log-concave F."""
         sides = zip(self._variable, self._is_upper)
-        return self.size == 1 or all(_is_log_concave(self._marginals[k], up) for k, up in sides)
+        return self.size == 1 or all(is_log_concave(self._marginals[k], up) for k, up in sides)
 
     def _each(self, method: str, values: Floats) -> Floats:
         """A method of each variable's law at that variable's value."""
@@ -98,7 +86,7 @@ def _by_family(marginals: Sequence[Any]) -> list[tuple[list[int], Callable[[str,
     """SciPy takes as long for one variable as for a hundred of the same family."""
     groups = defaultdict(list)
     for k, marginal in enumerate(marginals):
-        is_named = marginal.dist.name in _LOG_CONCAVE_DENSITY.keys() | _LOG_CONCAVE_CDF
+        is_named = marginal.dist.name in NAMED_FAMILIES
         groups[(marginal.dist.name, len(marginal.args), *marginal.kwds) if is_named else k].append(
             k
         )
@@ -110,15 +98,3 @@ def _by_family(marginals: Sequence[Any]) -> list[tuple[list[int], Callable[[str,
         return lambda method, values: getattr(first.dist, method)(values, *args, **named)
 
     return [(members, caller(members)) for members in groups.values()]
-
-
-def _is_log_concave(marginal: Any, is_upper: bool) -> bool:
-    family = marginal.dist
-    if not type(family).__module__.startswith("scipy.stats"):
-        return False
-    names = (family.shapes or "").replace(",", " ").split()
-    given = {**dict(zip(names, marginal.args)), **marginal.kwds}
-    least = _LOG_CONCAVE_DENSITY.get(family.name)
-    if least is not None and all(given[name] >= least for name in names):
-        return True
-    return is_upper and family.name in _LOG_CONCAVE_CDF

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_chance.arrays import Floats, Ints, Matrix, from_entries
-from pyomo_chance.distributions.laws import GaussianLaw, Law, MomentLaw, ScenarioLaw
+from pyomo_chance.clock import Clock
+from pyomo_chance.distributions.laws import GaussianLaw, IndependentLaw, Law, MomentLaw, ScenarioLaw
 from pyomo_chance.errors import ChanceError
 from pyomo_chance.expressions.tree import Data, Node, leaves, values_of
 from pyomo_chance.problem.rows.factored import FactoredRows, Terms
@@ -20,6 +21,8 @@ from pyomo_chance.problem.rows.smooth import SmoothRows
 
 # A seed, then numbers that tell its uses apart, so that checks never see a solver's own draws.
 Stream = tuple[int, ...]
+# SciPy is slow to draw, so the clock gets a look after this many.
+_NUMBERS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -93,8 +96,7 @@ class RandomRows:
     @cached_property
     def entries_per_draw(self) -> int:
         """The numbers that one sample takes to hold."""
-        drawn = [law for law in self.laws.values() if not isinstance(law, MomentLaw)]
-        sizes = (law.draw(np.random.default_rng(0), 2).shape[1] for law in drawn)
+        sizes = (law.draw_width for law in self.laws.values() if not isinstance(law, MomentLaw))
         return max(sum(sizes), len(self.features), self.height)
 
     def point(self, x: Floats) -> Floats:
@@ -175,13 +177,23 @@ class RandomRows:
         return np.hstack(blocks) if blocks else np.zeros((count, 0))
 
 
-def draws(laws: Mapping[str, Law], count: int, stream: Stream) -> dict[str, Floats]:
+def draws(
+    laws: Mapping[str, Law], count: int, stream: Stream, clock: Clock | None = None
+) -> dict[str, Floats]:
     """They depend on the parameter's name alone, so all constraints see the same."""
     data = {}
     for name, law in laws.items():
         # Scenarios share one generator state, which keeps them paired row by row.
         key = 0 if isinstance(law, ScenarioLaw) else zlib.crc32(name.encode()) + 1
-        data[name] = law.draw(np.random.default_rng([*stream, key]), count)
+        rng = np.random.default_rng([*stream, key])
+        if not isinstance(law, IndependentLaw) or count * law.size <= _NUMBERS_AT_ONCE:
+            data[name] = law.draw(rng, count)
+            continue
+        data[name] = np.empty((count, law.size))
+        for block in np.array_split(data[name], min(count, count * law.size // _NUMBERS_AT_ONCE)):
+            if clock is not None:
+                clock.check()
+            block[:] = law.draw(rng, len(block))
     return data
 
 

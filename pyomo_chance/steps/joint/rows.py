@@ -68,6 +68,7 @@ class NormalRows:
         self._pieces = list(dict.fromkeys(piece for law in laws for piece in law.rows.pieces))
         self._piece_columns = {piece: base.width + k for k, piece in enumerate(self._pieces)}
         self._first_std = base.width + len(self._pieces)
+        self.scales: Floats = np.zeros(0)  # by which each entry's row is multiplied
         means, certain, lines, owners = self._gather()
 
         # Entries whose deviations agree at two random points share a column.
@@ -120,6 +121,7 @@ class NormalRows:
                 means = _moved(scaled_rows(means, scales), columns, width)
                 lines = _moved(scaled_rows(lines, scales[source]), columns, width)
                 owners = count + (np.cumsum(is_random) - 1)[source]
+                self.scales = np.append(self.scales, scales[is_random])
                 found.append((means[is_random], means[~is_random], lines, owners))
                 for k in numbers:
                     own = GaussianRows(self.laws[k]).random

@@ -239,7 +239,11 @@ def _merged(
     """One entry for each set of proportional ones in a row, on a column that is their sum."""
     probes = deviations @ np.random.default_rng(0).normal(size=(deviations.shape[1], 2))
     kind = np.round(np.arctan2(*probes.T) % np.pi, 8)
-    order = np.lexsort((column, kind, row))
+    # A large entry heads its set: one that is only rounding would blow the others up.
+    sizes, largest = np.hypot(*probes.T), np.zeros(row.max(initial=0) + 1)
+    np.maximum.at(largest, row, sizes)
+    smallness = np.floor(np.log10((largest[row] + 1e-300) / (sizes + 1e-300)) / 3.3)
+    order = np.lexsort((column, smallness, kind, row))
     row, column, kind, deviations = row[order], column[order], kind[order], deviations[order]
     is_first = (np.diff(row, prepend=-1) != 0) | (np.diff(kind, prepend=-1) != 0)
     head = np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
