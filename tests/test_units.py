@@ -28,7 +28,11 @@ def test_random_models_in_mixed_units(first):
     assert all(end in mixed_units.PROOFS for name, end, *_ in outcomes if name == "ccp, scenarios")
 
 
-@pytest.mark.parametrize("seed", [22, 23])
+def test_a_tiny_row_that_cannot_hold_is_not_called_unbounded():
+    assert solve(Model.draw(240).in_units(), "ccp_cvar").termination in ("infeasible", "noSolution")
+
+
+@pytest.mark.parametrize("seed", [22, 23, 188])
 def test_the_conic_bound_does_not_trust_a_search_over_thin_cones(seed):
     drawn = Model.draw(seed)
     m = drawn.in_units()

@@ -155,6 +155,13 @@ class Referee:
         make, other = replace(self._backends, clock=clock).make, Choice("scip", _SHUFFLED)
         if self._name == "scip" and program.is_linear:
             other = Choice("highs")
+        is_convex = program.convex_hessian and not program.is_nonlinear
+        if first.status is Status.INFEASIBLE and best.x is None and is_convex:
+            # Both searches can miss a set as thin as a point, where the relaxation finds it.
+            relaxed = self._backends.open(program.relaxed()).solve()
+            if relaxed.status is Status.INFEASIBLE:
+                return relaxed
+            best = self._completed(program, relaxed)
         if first.status is Status.INFEASIBLE and best.x is None:
             trials = [(other, program.with_cost(0.0))]
             if not program.is_linear:  # its linear part may be enough

@@ -1,7 +1,9 @@
 """Runs one method on one problem, and judges what came of it."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -40,9 +42,12 @@ def _solve_once(method: Method, run: Run, start: Floats | None) -> Stop:
         if method.samples is not None and run.problem.laws:
             run.sample(method.samples)
         run.offer(start)
-        stop = (method.solve if run.problem.all_chances else solve_deterministic)(run)
+        solve = method.solve if run.problem.all_chances else solve_deterministic
+        stop = solve(run)
         if stop is Stop.CONVERGED and run.problem.is_exact and not run.is_closed:
             stop = confirm_local_optimum(run)
+        if stop is Stop.UNBOUNDED and run.x is None and run.problem.is_exact:
+            stop = _unbounded_if_feasible(solve, run)
     except Stopped:
         return Stop.CLOCK
     except KeyboardInterrupt:
@@ -53,6 +58,18 @@ def _solve_once(method: Method, run: Run, start: Floats | None) -> Stop:
     if stop is Stop.INFEASIBLE and run.x is not None:  # within the tolerance, there is a point
         return Stop.FINISHED
     return Stop.CLOCK if stop is Stop.FINISHED and run.clock.expired else stop
+
+
+def _unbounded_if_feasible(solve: Callable[[Run], Stop], run: Run) -> Stop:
+    """A subproblem's point may lean on its tolerance, so one has to pass the check from x alone."""
+    trial = run.on(replace(run.problem, base=run.problem.base.with_cost(0.0)))
+    stop = solve(trial)
+    if trial.x is not None:
+        return Stop.UNBOUNDED
+    if stop is Stop.INFEASIBLE:
+        return stop
+    run.note("The objective has no bound in a subproblem, but no feasible point was found.")
+    return Stop.FINISHED
 
 
 def thread_limit(threads: int | None) -> Any:
