@@ -33,7 +33,7 @@ def test_a_tiny_row_that_cannot_hold_is_not_called_unbounded():
 
 
 @pytest.mark.parametrize("seed", [22, 23, 188])
-def test_the_conic_bound_does_not_trust_a_search_over_thin_cones(seed):
+def test_the_conic_bound_on_a_set_as_thin_as_a_point(seed):
     drawn = Model.draw(seed)
     m = drawn.in_units()
     bound = objective_bound(m, "conic", strengthen=True) / m.worth

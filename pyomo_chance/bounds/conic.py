@@ -33,8 +33,8 @@ def conic_bound(bounding: Bounding, chance: ScenarioChance) -> None:
         if math.isfinite(level):
             size = max(abs(level - stage.offset), cost_unit(stage), 1e-6 * abs(level))
             steps = _Steps(bounding, chance, replace(valid, region=stage), size)
-            tolerance = (1e-5 if stage.has_integers else 2e-7) * size
-            level = climb(steps.take, level, bounding.report, tolerance, tolerance / 10)
+            step, tolerance = (steps.linear, 1e-5) if stage.has_integers else (steps.conic, 2e-7)
+            level = climb(step, level, bounding.report, tolerance * size, 2e-8 * size)
 
 
 class _Steps:
@@ -44,10 +44,9 @@ class _Steps:
         self, bounding: Bounding, chance: ScenarioChance, valid: Strengthened, size: float
     ) -> None:
         self._bounding, self._chance, self._valid = bounding, chance, valid
-        self._size, self._unit = size, 1e-2 * size
-        self._least_unit = (1e-3 if valid.region.has_integers else 1e-4) * size
+        self._unit, self._least_unit = 1e-2 * size, 1e-4 * size
 
-    def take(self, level: float) -> float:
+    def conic(self, level: float) -> float:
         bounding = self._bounding
         square = self._bound(partial(write_conic_form, unit=self._unit), level, gap=1e-3)
         if square == -math.inf:  # the conic solver proved nothing, and an LP may
@@ -55,19 +54,11 @@ class _Steps:
         # The root magnifies the solver's tolerance, so that much comes off first.
         rise = self._unit * math.sqrt(max(square * (1 - 1e-6) - 1e-6, 0.0))
         self._unit = max(rise, self._least_unit) if rise else self._unit
-        if rise and self._valid.region.has_integers:
-            return self._confirmed(level, level + rise)
         return level + rise
 
-    def _confirmed(self, level: float, claimed: float) -> float:
-        """The cones have no interior, and there a search over integers can miss a point.
-
-        A linear step (24) from just below the claim rises only if that is a bound.
-        """
-        below = claimed - 1e-5 * self._size
-        noise = 1e-8 * self._size
-        if level < below < math.inf and self._bound(write_quantile_form, below) > below + noise:
-            return below
+    def linear(self, level: float) -> float:
+        """A step of (24), for integers. The cones have no interior, and on them SCIP's search
+        misses points, or crashes."""
         return max(level, self._bound(write_quantile_form, level))
 
     def _bound(self, write: Callable[..., None], level: float, gap: float = 1e-9) -> float:

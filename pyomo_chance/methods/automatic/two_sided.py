@@ -7,9 +7,11 @@ import numpy as np
 from pyomo_chance.methods.automatic.rest import Rest
 from pyomo_chance.problem.chance import LawChance
 from pyomo_chance.problem.problem import Problem
+from pyomo_chance.problem.program import Program
 from pyomo_chance.run.state import Run, Stop
 from pyomo_chance.steps.joint.edges import Edges, is_two_sided
 from pyomo_chance.steps.joint.rows import NormalRows
+from pyomo_chance.steps.joint.subproblem import solve_continuous
 
 _MOST_ROUNDS = 12
 
@@ -21,6 +23,8 @@ def two_sided(problem: Problem) -> list[LawChance] | None:
 def solve_two_sided(run: Run, laws: Sequence[LawChance], rest: Rest) -> Stop:
     rows, rel_gap = NormalRows(run.problem.base, laws), run.options["rel_gap"]
     edges, is_small = Edges(rows), rest.is_plain and rows.is_small
+    if run.problem.base.has_integers and len(laws) == len(run.problem.all_chances):
+        _start_by_rounding(run, edges.inner())
     for _ in range(_MOST_ROUNDS):
         has_grown = False
         for is_safe in (True, False):
@@ -42,3 +46,16 @@ def solve_two_sided(run: Run, laws: Sequence[LawChance], rest: Rest) -> Stop:
         if not has_grown:
             return Stop.CONVERGED if is_local else Stop.FINISHED
     return Stop.FINISHED
+
+
+def _start_by_rounding(run: Run, safe: Program) -> None:
+    """With thousands of cones, a search takes long to find as good a point."""
+    if safe.is_nonlinear or not safe.convex_hessian:
+        return
+    if (x := solve_continuous(run, safe.relaxed(), np.zeros(0)).x) is None:
+        return
+    for rounded in (np.round(x), np.ceil(x), np.floor(x)):
+        fixed = safe.with_integers_at(rounded.clip(safe.lower, safe.upper))
+        if run.offer(solve_continuous(run, fixed, np.zeros(0)).x):
+            run.log("rounding")
+            return

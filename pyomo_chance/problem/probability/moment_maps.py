@@ -21,16 +21,22 @@ def moment_maps(rows: RandomRows, component: int = 0) -> tuple[Matrix, Matrix, I
 
     # A slot is a column of a row. Each has its loadings on the standard normals.
     random = terms.feature != ONE
-    slots, slot = np.unique(terms.row[random] * width + column[random], return_inverse=True)
+    slots, slot = _numbered(terms.row[random] * width + column[random])
     shape = (len(slots), terms.feature_count)
     on_features = from_entries(slot, terms.feature[random], terms.coefficient[random], shape)
     loadings = on_features @ sparse.csr_array(law.factors[component])
     loadings.eliminate_zeros()
     row, line, slot, value = _triangular(loadings, slots // width, rows.height)
-    lines, line = np.unique(row * (line.max(initial=0) + 1) + line, return_inverse=True)
+    lines, line = _numbered(row * (line.max(initial=0) + 1) + line)
     source = np.zeros(len(lines), np.intp)
     source[line] = row
     return mean, from_entries(line, slots[slot] % width, value, (len(lines), width)), source
+
+
+def _numbered(keys: Ints) -> tuple[Ints, Ints]:
+    """Asking for the index gets a stable sort, which is quick on keys that are nearly in order."""
+    distinct, _, number = np.unique(keys, return_index=True, return_inverse=True)
+    return distinct, number
 
 
 def _triangular(
@@ -39,7 +45,7 @@ def _triangular(
     """Entries by row, line and slot. A row with more normals than slots has their QR factor."""
     slot = entry_rows(loadings)
     row, normals = row_of_slot[slot], loadings.shape[1]
-    cells, cell = np.unique(row * normals + loadings.indices, return_inverse=True)
+    cells, cell = _numbered(row * normals + loadings.indices)
     depths = np.bincount(cells // max(normals, 1), minlength=height)
     widths = np.bincount(row_of_slot, minlength=height)
     line, first_slot = cell - (np.cumsum(depths) - depths)[row], np.cumsum(widths) - widths
