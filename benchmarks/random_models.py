@@ -11,6 +11,8 @@ from pyomo_chance import ChanceConstraint, GaussianMixture, Normal, RandomParam,
 
 # Far beyond every vertex of these small whole numbers, so a value near it means no bound.
 BOX = 1e8
+# By how much a returned point's probability may fall short, as docs/numerics.md has it.
+SHORTFALL = 1e-6
 BOUNDS = [(0, 6), (-3, 4), (0, np.inf), (0, np.inf), (-np.inf, np.inf), (-np.inf, 5)]
 
 
@@ -94,7 +96,8 @@ class OnCoefficients:
     def holds(self, points, slack):
         lifted = np.column_stack([points, -np.ones(len(points))])
         spread = np.maximum(np.sqrt(lifted**2 @ self.stds.T**2), 1e-300)
-        return ndtr((slack - lifted @ self.means.T) / spread) @ self.weights >= 1 - self.risk
+        probability = ndtr((slack - lifted @ self.means.T) / spread) @ self.weights
+        return probability >= 1 - self.risk - SHORTFALL * slack.any()
 
     def declare(self, m, name, x, units, unit):
         scales = unit() / np.append(units, 1)
@@ -129,7 +132,7 @@ class OnDemands:
         r = self.correlation * (nodes + 1) / 2
         density = np.exp((2 * r * h * k - h * h - k * k) / (2 - 2 * r * r)) / np.sqrt(1 - r * r)
         joint = (ndtr(h) * ndtr(k))[:, 0] + density @ weights * self.correlation / (4 * np.pi)
-        return joint >= 1 - self.risk
+        return joint >= 1 - self.risk - SHORTFALL * slack.any()
 
     def declare(self, m, name, x, units, unit):
         scales = np.array([unit(), unit()])
