@@ -1,7 +1,7 @@
 """One row with one random term (exact): a(x) + xi b(x) <= 0 holds often enough exactly when it
 holds at the upper quantile of xi where b >= 0, and at the lower one where b <= 0.
 
-Two sides of one such row have quantiles too, if b is a number and the density is log-concave.
+Two sides of one such row have quantiles too, if b is a number and the density has one peak.
 """
 
 from collections.abc import Iterable, Iterator

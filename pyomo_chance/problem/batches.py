@@ -14,7 +14,7 @@ from pyomo_chance.distributions.laws import IndependentLaw
 from pyomo_chance.problem.budget import Budget
 from pyomo_chance.problem.chance import Chance, LawChance
 from pyomo_chance.problem.probability.formulas import Estimate, row_tolerances
-from pyomo_chance.problem.probability.shapes import is_log_concave, window_ends
+from pyomo_chance.problem.probability.shapes import is_unimodal, window_ends
 from pyomo_chance.problem.rows.factored import ONE, FactoredRows
 from pyomo_chance.problem.rows.random import RandomRows
 from pyomo_chance.problem.rows.smooth import SmoothRows
@@ -147,7 +147,7 @@ class MarginalRangeBatch(MarginalBatch):
 
     def quantiles(self) -> tuple[Floats, Floats]:
         """Those at which the two sides are exact together; NaN unless they leave the variable a
-        window of a fixed width, and its density is log-concave."""
+        window of a fixed width, and its density has one peak."""
         terms, count = self.rows.terms, len(self.members)
         is_random, is_constant = terms.feature != ONE, terms.column == ONE
         slopes = sums_by(terms.row, terms.coefficient * is_random, 2 * count)
@@ -159,7 +159,7 @@ class MarginalRangeBatch(MarginalBatch):
         is_window &= sums_by(terms.row // 2, is_random & ~is_constant, count) == 0
         is_window &= (slopes[::2] != 0) & (constants < 0) & (self.risks > 0) & (self.risks < 1)
         ends = np.full((2, count), np.nan)
-        if is_window.any() and is_log_concave(law := self._of_rows(2 * np.flatnonzero(is_window))):
+        if is_window.any() and is_unimodal(law := self._of_rows(2 * np.flatnonzero(is_window))):
             widths = -constants[is_window] / np.abs(slopes[::2][is_window])
             ends[:, is_window] = window_ends(law, widths, self.risks[is_window])
         return np.repeat(ends[0], 2), np.repeat(ends[1], 2)

@@ -23,9 +23,18 @@ def bands(law, widths, sense=pyo.minimize, slope=1.0, risk=0.1):
 @pytest.mark.parametrize("slope", [1.0, -2.0])
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
 @pytest.mark.parametrize(
-    "law", [stats.gamma(3), stats.expon(), stats.uniform(1, 5), stats.beta(2, 5, scale=9)]
+    "law",
+    [
+        stats.gamma(3),
+        stats.expon(),
+        stats.uniform(1, 5),
+        stats.beta(2, 5, scale=9),
+        stats.lognorm(0.9),
+        stats.t(3),
+        stats.gamma(0.5),
+    ],
 )
-def test_a_band_around_a_log_concave_variable_is_exact(law, sense, slope):
+def test_a_band_around_a_unimodal_variable_is_exact(law, sense, slope):
     widths = [abs(slope) * width for width in (5.2, 7.0, 30.0)]
     m = bands(law, widths, sense, slope)
     assert solve(m, "ccp").termination == "optimal"
@@ -37,9 +46,16 @@ def test_a_band_around_a_log_concave_variable_is_exact(law, sense, slope):
     assert list(evaluate(m).probability) == pytest.approx([0.9] * 3, abs=1e-6)
 
 
-def test_a_far_side_of_a_band_changes_nothing():
-    result = solve(bands(stats.gamma(3), [1e15]), "ccp")
-    assert result.objective == pytest.approx(stats.gamma(3).ppf(0.9), rel=1e-9)
+@pytest.mark.parametrize("law", [stats.gamma(3), stats.lognorm(0.5), stats.t(4)])
+def test_a_far_side_of_a_band_changes_nothing(law):
+    result = solve(bands(law, [1e15]), "ccp")
+    assert result.objective == pytest.approx(law.ppf(0.9), rel=1e-8)
+
+
+def test_a_far_side_under_a_heavy_tail_draws_no_false_claim():
+    result = solve(bands(stats.cauchy(), [1e15]), "ccp")
+    assert result.termination == "feasible"
+    assert stats.cauchy().cdf(result.objective) >= 0.9 - 1e-6
 
 
 @pytest.mark.parametrize("width", [1.0, 4.5])

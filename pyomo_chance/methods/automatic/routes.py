@@ -141,7 +141,7 @@ ROUTES = (
         partial(closed_forms.settle_by_cones, loses_points=True),
     ),
     Route(
-        "one row with one random term, or two sides around a log-concave SciPy variable",
+        "one row with one random term, or two sides around a unimodal SciPy variable",
         "a quantile",
         "It is exact.",
         closed_forms.with_a_quantile,

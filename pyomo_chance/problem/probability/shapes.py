@@ -19,8 +19,12 @@ _LOG_CONCAVE_DENSITY = {
 # These have a log-concave distribution function whatever their shape, which is enough for a
 # variable that is bounded from above only.
 _LOG_CONCAVE_CDF = {"lognorm", "gamma", "chi2", "weibull_min", "pareto", "lomax", "fisk"}
+# These too have one peak, whatever their shape.
+_UNIMODAL = {*_LOG_CONCAVE_CDF, "t", "cauchy", "invgauss", "invgamma"}
 NAMED_FAMILIES = _LOG_CONCAVE_DENSITY.keys() | _LOG_CONCAVE_CDF
-_HALVINGS, _NEGLIGIBLE = 45, 1e-13
+_HALVINGS, _NEGLIGIBLE = 48, 1e-13
+# In interquartile ranges. Beyond it, as under a heavy tail, a window's ends lose their digits.
+_WIDEST = 1e6
 
 
 def is_log_concave(marginal: Any, is_upper: bool = False) -> bool:
@@ -35,12 +39,18 @@ def is_log_concave(marginal: Any, is_upper: bool = False) -> bool:
     return is_upper and family.name in _LOG_CONCAVE_CDF
 
 
+def is_unimodal(marginal: Any) -> bool:
+    is_scipys = type(marginal.dist).__module__.startswith("scipy.stats")
+    return is_scipys and (marginal.dist.name in _UNIMODAL or is_log_concave(marginal))
+
+
 def window_ends(law: Any, widths: Floats, risks: Floats) -> tuple[Floats, Floats]:
     """Of the windows of each width that leave out at most its risk: the highest lower end, and the
-    lowest upper end. The density is log-concave. Where there is none, they are too far apart."""
+    lowest upper end. The density has one peak. Where there is none, they are too far apart."""
     low, high = law.ppf(risks), law.isf(risks)
     # A wider window has the same ends, and would cost the bisection its digits.
     widths = np.minimum(widths, law.isf(_NEGLIGIBLE * risks) - law.ppf(_NEGLIGIBLE * risks))
+    low = np.where(widths < _WIDEST * (law.isf(0.25) - law.ppf(0.25)), low, np.nan)
 
     def fits(top: Floats) -> Any:
         return law.cdf(top - widths) + law.sf(top) <= risks
