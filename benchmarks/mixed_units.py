@@ -103,7 +103,7 @@ def main():
         for seed, outcomes in zip(seeds, trials):
             for name, end, fault, seconds in outcomes:
                 counts[name].update(
-                    runs=1, proven=end in PROOFS, wrong=bool(fault), seconds=seconds
+                    runs=1, proven=int(end in PROOFS), wrong=int(bool(fault)), seconds=seconds
                 )
                 if fault or (name == "ccp, scenarios" and end not in PROOFS):
                     print(f"seed {seed}, {name}: {fault or end}", flush=True)
