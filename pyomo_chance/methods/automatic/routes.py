@@ -226,8 +226,8 @@ ROUTES = (
         _by(partial(solve_by_heuristics, proves=False)),
     ),
     Route(
-        f"linear rows over fewer than {_FEW_SCENARIOS} scenarios, in few integers, or under a "
-        "non-convex objective",
+        f"linear rows, and either few integer variables alone, fewer than {_FEW_SCENARIOS} "
+        "scenarios or a non-convex objective",
         "the exact method",
         "Heuristics would find no point sooner.",
         _if(_needs_no_start),
